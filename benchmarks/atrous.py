@@ -1,0 +1,155 @@
+"""The à trous transform against its peers: float32 and 5 scales unless a row says otherwise."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from harness import fresh, in_memory, main, mosaic, opened, race, report, report_isolated, summed
+from scipy import ndimage
+
+import xwave
+
+
+def holed(j: int) -> np.ndarray:
+    taps = np.zeros(4 * 2**j + 1, np.float32)
+    taps[:: 2**j] = np.array([1, 4, 6, 4, 1]) / 16
+    return taps
+
+
+def scipy_step(block: np.ndarray, j: int) -> np.ndarray:
+    rows = ndimage.correlate1d(block, holed(j), 0, mode="mirror")
+    return ndimage.correlate1d(rows, holed(j), 1, mode="mirror")
+
+
+def planes_by(step: Callable[[Any, int], Any], image: Any) -> tuple[list[Any], Any]:
+    details = []
+    for j in range(5):
+        image, finer = step(image, j), image
+        details.append(finer - image)
+    return details, image
+
+
+def memory() -> None:
+    import cv2
+    import watroo
+
+    image = in_memory(4096)
+    values = image.to_numpy()
+    times = race(
+        xwave=image.wavelet.atrous,
+        watroo=lambda: watroo.AtrousTransform()(values, 5),
+        OpenCV=lambda: planes_by(lambda c, j: cv2.sepFilter2D(c, -1, holed(j), holed(j)), values),
+        scipy=lambda: planes_by(scipy_step, values),
+        six_copies=lambda: [values.copy() for _ in range(6)],
+    )
+    for name, seconds in times.items():
+        report(
+            f"4096² in memory: {name}", f"{seconds:.3f} s, {seconds / times['xwave']:.1f}× xwave's"
+        )
+
+
+def variants() -> None:
+    image = in_memory(4096)
+    gappy = image.where(np.random.default_rng(0).random(image.shape) > 0.05)
+    line, cube = (xr.DataArray(image.to_numpy().reshape(s)) for s in [(-1,), (256,) * 3])
+    times = race(
+        plain=image.wavelet.atrous,
+        gaps=gappy.wavelet.atrous,
+        float64=image.astype("f8").wavelet.atrous,
+        line=line.wavelet.atrous,
+        cube=lambda: cube.wavelet.atrous(dims=cube.dims),
+    )
+    for name, seconds in times.items():
+        report(
+            f"2^24 samples in memory: {name}",
+            f"{seconds:.3f} s, {seconds / times['plain']:.2f}× plain",
+        )
+    lazy, lazy_gaps = image.chunk(1024), gappy.chunk(1024)
+    times = race(
+        plain=lambda: summed(lazy.wavelet.atrous()), gaps=lambda: summed(lazy_gaps.wavelet.atrous())
+    )
+    report("4096² in chunks: gaps against none", f"{times['gaps'] / times['plain']:.2f}×")
+
+
+def as_planes(details: list[da.Array], smooth: da.Array) -> xr.Dataset:
+    return xr.Dataset(
+        {"detail": (("scale", "y", "x"), da.stack(details)), "smooth": (("y", "x"), smooth)}
+    )
+
+
+def overlap_step(image: da.Array, j: int) -> da.Array:
+    return image.map_overlap(partial(scipy_step, j=j), 2 * 2**j, "none", meta=image._meta)
+
+
+def zarr_to_zarr() -> None:
+    with mosaic(8192) as store:
+        image, out = opened(store), store.with_name("out.zarr")
+        times = race(
+            3,
+            to_zarr=lambda: image.wavelet.atrous().to_zarr(fresh(out)),
+            six_copies=lambda: as_planes([image.data] * 5, image.data).to_zarr(fresh(out)),
+            scipy=lambda: as_planes(*planes_by(overlap_step, image.data)).to_zarr(fresh(out)),
+            # SAVE
+        )
+    for name, seconds in times.items():
+        report(f"8192² zarr to zarr: {name}", f"{seconds:.2f} s")
+    report("to_zarr against six copies", f"{times['to_zarr'] / times['six_copies']:.2f}× the time")
+
+
+def sum_planes(store: Path, scales: int = 5) -> None:
+    summed(opened(store).wavelet.atrous(scales))
+
+
+def sum_planes_by_map_overlap(store: Path) -> None:
+    """The same kernel behind dask's own exchange, with all scales in one task."""
+    from xwave.kernels.atrous import B3, planes
+    from xwave.kernels.window import whole
+
+    def total(block: np.ndarray) -> np.ndarray:
+        details, smooth = planes(block, whole(block.shape, ["mirror"] * 2), B3, 5)
+        return sum(details, smooth)
+
+    image = opened(store).data
+    image.map_overlap(total, 62, "none", meta=image._meta).sum().compute()
+
+
+def out_of_core() -> None:
+    with mosaic(10362) as store:
+        small = report_isolated("10362² from zarr, planes summed", sum_planes, store)
+    with mosaic(32768) as store:
+        large = report_isolated("32768² from zarr, planes summed", sum_planes, store)
+        report_isolated("the same through map_overlap", sum_planes_by_map_overlap, store)
+    report(
+        "10× the pixels", f"{large[0] / small[0]:.1f}× the time, {large[1] / small[1]:.2f}× the RSS"
+    )
+
+
+def deep() -> None:
+    with mosaic(16384, 2048) as store:
+        five, ten = (report_isolated(f"16384², {n} scales", sum_planes, store, n) for n in (5, 10))
+    report("10 scales against 5", f"{ten[0] / five[0]:.1f}× the time")
+
+
+def graph() -> None:
+    image = xr.DataArray(da.zeros((200_000, 200_000), dtype="f4", chunks=2048), dims=["y", "x"])
+    start = time.perf_counter()
+    planes = image.wavelet.atrous()
+    report("200,000² in chunks of 2048²: the call", f"{time.perf_counter() - start:.2f} s")
+    for name, result in (
+        ("as built", planes),
+        ("optimised", dask.optimize(planes.detail.data, planes.smooth.data)[0]),
+    ):
+        report(
+            f"tasks per chunk, {name}",
+            f"{len(result.__dask_graph__()) / image.data.npartitions:.1f}",
+        )
+
+
+if __name__ == "__main__":
+    main(memory, variants, zarr_to_zarr, out_of_core, deep, graph)

@@ -1,0 +1,74 @@
+"""Oracles and hypothesis strategies that several test files use."""
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.callbacks import Callback
+from hypothesis import strategies as st
+from scipy import ndimage
+
+B3 = np.array([1, 4, 6, 4, 1]) / 16
+MODES = ["mirror", "reflect", "nearest", "wrap"]
+
+
+def image(values, chunks=None):
+    values = values if dask.is_dask_collection(values) else np.asanyarray(values)
+    values = values if chunks is None else da.from_array(values, chunks)
+    return xr.DataArray(values, dims=["t", "z", "y", "x"][-values.ndim :])
+
+
+def scipy_atrous(values, scales, taps=B3, modes=None):
+    """The definition, with dense filters: c_j = h*(m c) / h*m over the last len(modes) axes."""
+    modes = modes or ["mirror"] * values.ndim
+    valid = np.isfinite(values)
+    smooth, details = np.where(valid, values.astype(float), np.nan), []
+    for j in range(scales):
+        holes = np.zeros((len(taps) - 1) * 2**j + 1)
+        holes[:: 2**j] = np.divide(taps, np.sum(taps))
+        total, weight = np.where(valid, smooth, 0), valid.astype(float)
+        for axis, mode in enumerate(modes, values.ndim - len(modes)):
+            total = ndimage.correlate1d(total, holes, axis, mode=mode)
+            weight = ndimage.correlate1d(weight, holes, axis, mode=mode)
+        coarser = np.where(valid, total / np.where(valid, weight, 1), np.nan)
+        details.append(smooth - coarser)
+        smooth = coarser
+    return np.stack(details), smooth
+
+
+def snr(truth, estimate):
+    truth, estimate = np.asarray(truth, float), np.asarray(estimate, float)
+    return 10 * np.log10(np.nansum(truth**2) / np.nansum((truth - estimate) ** 2))
+
+
+@st.composite
+def chunkings(draw, shape, most=3):
+    """Ragged chunks, down to one sample."""
+    cuts = [draw(st.sets(st.integers(0, n), max_size=most)) | {0, n} for n in shape]
+    return tuple(tuple(np.diff(sorted(axis)).tolist()) for axis in cuts)
+
+
+@st.composite
+def cases(draw, smallest=1, dtypes=("f4", "f8"), ranks=(1, 2, 3), gaps=True):
+    """Values with an optional batch axis, their chunks, and a boundary per transformed dim."""
+    ndim = draw(st.sampled_from(ranks))
+    longest = max({1: 200, 2: 45, 3: 13}[ndim], smallest)
+    shape = draw(st.lists(st.integers(1, 3), max_size=1))
+    shape += [draw(st.integers(smallest, longest)) for _ in range(ndim)]
+    rng = np.random.default_rng(draw(st.integers(0, 2**16)))
+    values = rng.normal(50, 10, shape).astype(draw(st.sampled_from(dtypes)))
+    if gaps and values.dtype.kind == "f":
+        holes = rng.random(shape) < draw(st.sampled_from([0, 0, 0.01, 0.4]))
+        values[holes] = rng.choice([np.nan, np.inf, -np.inf], holes.sum())
+    modes = {dim: draw(st.sampled_from(MODES)) for dim in ["z", "y", "x"][-ndim:]}
+    return values, draw(chunkings(shape, 3 if ndim < 3 else 2)), modes
+
+
+class PeakBlocks(Callback):
+    """The most bytes of task results that the local scheduler held at once."""
+
+    peak = 0
+
+    def _posttask(self, key, result, graph, state, worker):
+        held = sum(getattr(value, "nbytes", 0) for value in state["cache"].values())
+        self.peak = max(self.peak, held)

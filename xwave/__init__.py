@@ -1,0 +1,30 @@
+"""Multiscale analysis of images too large for memory.
+
+Importing xwave puts ``.wavelet`` on xarray's DataArray, Dataset and DataTree.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xwave import accessors as _accessors  # noqa: F401
+
+if TYPE_CHECKING:
+    from xwave import datasets
+
+__version__ = "0.1.0"
+__all__ = ["datasets"]
+
+# numba, dask and zarr load on first use, so that the import and `xwave --help` stay quick.
+_HOMES: dict[str, str] = {}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("xwave.datasets")
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'xwave' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

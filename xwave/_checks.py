@@ -1,0 +1,62 @@
+"""Argument checks. Each error gives the value received and what would work."""
+
+import os
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+MAX_SCALES = 16
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep inside the package we are."""
+    import inspect
+
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    message = f"{name} must be a whole number from {low} to {high}, got {value!r}"
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if not low <= int(value) <= high:
+        raise ValueError(message)
+    return int(value)
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number, at least 0 or, if `positive`, above it."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    return float(numbers(name, value, positive=positive, signed=False)[0])
+
+
+def numbers(name: str, value: Any, *, positive: bool = False, signed: bool = True) -> np.ndarray:
+    """A number or a flat sequence of them, as a finite float64 vector."""
+    try:
+        array = np.atleast_1d(np.asarray(value))
+    except ValueError:
+        array = np.array([None])
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got {value!r}")
+    if array.ndim != 1 or array.size == 0:
+        raise ValueError(f"{name} must be a flat, non-empty sequence, got shape {array.shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    if positive and (array <= 0).any():
+        raise ValueError(f"{name} must be positive (above 0), got {value!r}")
+    if not signed and (array < 0).any():
+        raise ValueError(f"{name} must not be negative, got {value!r}")
+    return array.astype(np.float64)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, options))}")
+    return value

@@ -1,0 +1,1 @@
+"""Halos, two-pass statistics and running graphs: the only code that knows dask."""

@@ -1,0 +1,314 @@
+"""Run a function on every block of an array, with a halo from its neighbours.
+
+This is the exchange of dask's `map_overlap(boundary="none")`, with three differences: a halo may
+be wider than a chunk or than the array without any rechunking; one task copies all of a block's
+edges, where `map_overlap` makes a task and a view for each, which keeps the whole block alive;
+and the function learns where its block lies. Numpy arrays are cut into tiles for a thread pool.
+"""
+
+import bisect
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from xwave.chunked.graph import (
+    Array,
+    Chunks,
+    Index,
+    build,
+    chunked_as,
+    edges,
+    is_lazy,
+    label_of,
+    regular,
+    tiles,
+)
+from xwave.kernels.window import Span, Window, cut, whole
+
+Plan = tuple[tuple[Span, ...], ...]  # for each windowed axis, the span of each output block
+Piece = tuple[int, int, int]  # a chunk along an axis, and a range within it
+Rim = tuple[tuple[np.ndarray, np.ndarray] | None, ...]
+
+TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in cache
+
+
+class Whole(NamedTuple):
+    """An argument of which every window gets all that its batch elements have: statistics."""
+
+    array: Array
+
+
+def any_lazy(arrays: Sequence[Array]) -> bool:
+    return is_lazy(*(a.array if isinstance(a, Whole) else a for a in arrays))
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    items = list(items)
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(function, items))
+
+
+def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0) -> Chunks:
+    """The blocks to work in: the first array's own, or tiles that are wide beside `depth`."""
+    if is_lazy(arrays[0]):
+        return arrays[0].chunks
+    shape = arrays[0].shape
+    counts = [1] * len(shape)
+    least = [1] * (len(shape) - ndim) + [max(4 * depth, 32)] * ndim
+    while math.prod(shape) > TILE * math.prod(counts):
+        sizes = [n / count for n, count in zip(shape, counts)]
+        free = [axis for axis, size in enumerate(sizes) if size >= 2 * least[axis]]
+        if not free:
+            # Too deep a halo for small tiles; halves still keep more than one core busy.
+            widest = max(range(len(shape)), key=lambda axis: sizes[axis])
+            if math.prod(counts) >= cores() or sizes[widest] < 2 * depth:
+                break
+            free = [widest]
+        # Batch axes cost no halo, and long rows stream best.
+        axis = max(
+            free, key=lambda a: (least[a] == 1, sizes[a] / (16 if a == len(shape) - 1 else 1))
+        )
+        counts[axis] *= 2
+    return tuple(regular(n, -(-n // count)) for n, count in zip(shape, counts))
+
+
+def plan(chunks: Chunks, modes: Sequence[str], depth: int | Sequence[int] = 0) -> Plan:
+    depths = [depth] * len(modes) if isinstance(depth, int) else depth
+    return tuple(
+        tuple(Span.of(sum(sizes), mode, start, stop).grown(d) for start, stop in edges(sizes))
+        for sizes, mode, d in zip(chunks[-len(modes) :], modes, depths)
+    )
+
+
+def window_at(spans: Plan, index: Index) -> Window:
+    return tuple(axis[i] for axis, i in zip(spans, index[-len(spans) :]))
+
+
+def _pieces(span: Span, starts: Sequence[int]) -> tuple[Piece, ...]:
+    pieces = []
+    for low, high in span.held:
+        while low < high:
+            chunk = bisect.bisect_right(starts, low) - 1
+            stop = min(high, starts[chunk + 1])
+            pieces.append((chunk, low - starts[chunk], stop - starts[chunk]))
+            low = stop
+    return tuple(pieces)
+
+
+def _copy_rim(block: np.ndarray, widths: Index) -> Rim:
+    """Copies of both ends of each axis: all that neighbours need, and no hold on the block."""
+    return tuple(
+        (
+            block[(slice(None),) * axis + (slice(width),)].copy(),
+            block[(slice(None),) * axis + (slice(-width, None),)].copy(),
+        )
+        if width
+        else None
+        for axis, width in enumerate(widths, block.ndim - len(widths))
+    )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Which samples of a block, or of one end of its rim, go where in a window."""
+
+    end: tuple[int, int] | None
+    source: tuple[slice, ...]
+    target: tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """How the windows of one dask array are put together from its blocks and their rims."""
+
+    name: str
+    rims: str
+    grid: Index
+    sizes: Chunks
+    widths: Index
+    pieces: tuple[tuple[tuple[Piece, ...], ...], ...]
+
+    def parts(self, index: Index) -> tuple[list[TaskRef], tuple[_Part, ...]]:
+        ndim = len(self.pieces)
+        index = tuple(
+            i if n > 1 or a >= len(index) - ndim else 0
+            for a, (i, n) in enumerate(zip(index, self.grid))
+        )
+        along = [
+            zip(axis[i], edges([high - low for _, low, high in axis[i]]))
+            for axis, i in zip(self.pieces, index[-ndim:])
+        ]
+        refs, parts = [], []
+        for combination in itertools.product(*along):
+            pieces = [piece for piece, _ in combination]
+            source, end = [slice(low, high) for _, low, high in pieces], None
+            for axis, (chunk, low, high) in enumerate(pieces):
+                tail = self.sizes[axis][chunk] - self.widths[axis]
+                if tail > 0 and (high <= self.widths[axis] or low >= tail):
+                    end = (axis, int(low >= tail))
+                    source[axis] = slice(low - tail * end[1], high - tail * end[1])
+                    break
+            key = (self.rims if end else self.name, *index[:-ndim], *(p[0] for p in pieces))
+            refs.append(TaskRef(key))
+            parts.append(_Part(end, tuple(source), tuple(slice(*to) for _, to in combination)))
+        return refs, tuple(parts)
+
+
+def _assemble(parts: Sequence[_Part], values: Sequence[Any]) -> np.ndarray:
+    views = [
+        (value if part.end is None else value[part.end[0]][part.end[1]])[(..., *part.source)]
+        for part, value in zip(parts, values)
+    ]
+    if len(views) == 1:
+        return views[0]
+    shape = views[0].shape[: -len(parts[0].target)] + tuple(s.stop for s in parts[-1].target)
+    masked = any(np.ma.isMaskedArray(view) for view in views)
+    block = (np.ma.empty if masked else np.empty)(shape, np.result_type(*{v.dtype for v in views}))
+    for part, view in zip(parts, views):
+        block[(..., *part.target)] = view
+    return block
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A task's work: assemble each argument's window, then call the function."""
+
+    function: Callable[..., Any]
+    window: Window
+    arguments: tuple[tuple[_Part, ...] | None, ...]
+
+    def __call__(self, *values: Any) -> Any:
+        rest = iter(values)
+        blocks = [
+            parts and _assemble(parts, list(itertools.islice(rest, len(parts))))
+            for parts in self.arguments
+        ]
+        return self.function(self.window, *blocks)
+
+
+def _window_task(
+    function: Callable[..., Any], spans: Plan, sources: Sequence[_Source | None], index: Index
+) -> tuple[Any, ...]:
+    found = [source.parts(index) if source else ([], None) for source in sources]
+    call = _Call(function, window_at(spans, index), tuple(parts for _, parts in found))
+    return (call, *(ref for refs, _ in found for ref in refs))
+
+
+def _rim_task(name: str, widths: Index, index: Index) -> tuple[Any, ...]:
+    return _copy_rim, TaskRef((name, *index)), widths
+
+
+def _source(array: Array, spans: Plan, entire: bool) -> tuple[_Source, list[Array]]:
+    sizes = array.chunks[-len(spans) :]
+    pieces, widths = [], []
+    for chunks, axis in zip(sizes, spans):
+        starts = [0, *itertools.accumulate(chunks)]
+        if entire or starts[-1] == 1:
+            axis = (Span.of(starts[-1], "wrap"),) * len(axis)
+        found = tuple(_pieces(span, starts) for span in axis)
+        pieces.append(found)
+        # A rim pays only while it is much smaller than its block.
+        depths = (min(high, chunks[c] - low) for each in found for c, low, high in each)
+        widths.append(max((d for d in depths if 4 * d <= max(chunks)), default=0))
+    rims = array
+    if any(widths):
+        rims = build(
+            "rim", partial(_rim_task, array.name, tuple(widths)), array.chunks, object, [array]
+        )
+    source = _Source(array.name, rims.name, array.numblocks, sizes, tuple(widths), tuple(pieces))
+    return source, [array, rims]
+
+
+def lazy_windows(
+    function: Callable[..., Any], arrays: Sequence[Array], spans: Plan, chunks: Chunks, dtype: Any
+) -> Array:
+    """The dask array of `function(window, *blocks)`, whose blocks have the sizes `chunks`."""
+    batch = len(chunks) - len(spans)
+    sources: list[_Source | None] = []
+    inputs: list[Array] = []
+    for array in arrays:
+        if array is None:
+            sources.append(None)
+            continue
+        entire = isinstance(array, Whole)
+        array = array.array if entire else array
+        own = array.chunks if is_lazy(array) else chunks
+        array = chunked_as(array, chunks[:batch] + own[batch:])
+        source, needs = _source(array, spans, entire)
+        sources.append(source)
+        inputs += needs
+    make = partial(_window_task, function, spans, tuple(sources))
+    return build(label_of(function), make, chunks, dtype, inputs)
+
+
+def take_window(array: Array, window: Window, place: tuple[slice, ...]) -> Any:
+    """A numpy array's block for one tile. Axes of length 1 broadcast."""
+    if array is None:
+        return None
+    entire = isinstance(array, Whole)
+    array = array.array if entire else array
+    batch = array.shape[: -len(window)]
+    array = array[tuple(s if n > 1 else slice(None) for s, n in zip(place, batch))]
+    if entire:
+        return array
+    have = whole(array.shape, [span.mode for span in window])
+    return cut(array, have, tuple(w if h.size > 1 else h for h, w in zip(have, window)))
+
+
+def each_tile(
+    function: Callable[..., Any],
+    arrays: Sequence[Array],
+    spans: Plan,
+    chunks: Chunks,
+    out: Array = None,
+) -> list[Any]:
+    """`function` on every tile of numpy arrays: its results in order, unless they go to `out`."""
+
+    def work(tile: tuple[Index, tuple[slice, ...]]) -> Any:
+        window = window_at(spans, tile[0])
+        result = function(window, *(take_window(a, window, tile[1]) for a in arrays))
+        if out is None:
+            return result
+        out[tile[1]] = result
+
+    return in_threads(work, tiles(chunks))
+
+
+def map_spans(
+    function: Callable[..., Any], arrays: Sequence[Array], spans: Plan, chunks: Chunks, dtype: Any
+) -> Array:
+    """`function(window, *blocks)` for each window of `spans`, giving blocks of sizes `chunks`.
+
+    The arrays have one rank; their axes of length 1 broadcast, and None is passed through.
+    """
+    if any_lazy(arrays):
+        return lazy_windows(function, arrays, spans, chunks, dtype)
+    out = np.empty([sum(sizes) for sizes in chunks], dtype)
+    each_tile(function, arrays, spans, chunks, out)
+    return out
+
+
+def map_windows(
+    function: Callable[..., np.ndarray],
+    arrays: Sequence[Array],
+    modes: Sequence[str],
+    depth: int | Sequence[int],
+    dtype: Any,
+) -> Array:
+    """`map_spans` on the first array's own blocks, each with a halo; `function` returns the core."""
+    chunks = chunks_of(arrays, len(modes), int(np.max(depth)))
+    return map_spans(function, arrays, plan(chunks, modes, depth), chunks, dtype)

@@ -1,0 +1,1 @@
+"""Arithmetic on plain arrays: no dask, no xarray, no threads."""

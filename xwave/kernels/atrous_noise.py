@@ -1,0 +1,170 @@
+"""How white noise in an image shows in its à trous planes: inside, by the edges and by gaps."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from xwave.kernels.atrous import has_gaps, reach, smoothings, split
+from xwave.kernels.separable import Taps, correlate
+from xwave.kernels.window import Span, Window, grown
+
+# Where a plane's noise vanishes, as on a lone valid pixel, rounding must not count as signal.
+_LEAST_VARIANCE = 1e-3
+_PROFILE_POINTS = 64
+
+# w_j = c_{j−1} − c_j, so var w_j = <a, a> − 2<a, b> + <b, b>, with a and b the weights that
+# make c_{j−1} and c_j. Both are separable, so each product is one along every axis.
+
+
+@lru_cache
+def _scaling(taps: Taps, j: int) -> np.ndarray:
+    """The weights that make c_j from the image, along one axis."""
+    if j == 0:
+        return np.ones(1)
+    finer, step = _scaling(taps, j - 1), 2 ** (j - 1)
+    out = np.zeros(2 * reach(taps, j) + 1)
+    for k, tap in enumerate(taps):
+        out[k * step : k * step + finer.size] += tap * finer
+    return out
+
+
+@lru_cache
+def _products(taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of a², ab and b² along one axis, and their second moments."""
+    b = _scaling(taps, scale)
+    a = np.pad(_scaling(taps, scale - 1), reach(taps, scale, scale - 1))
+    products = np.stack([a * a, a * b, b * b])
+    return products.sum(1), products @ (np.arange(b.size) - b.size // 2.0) ** 2
+
+
+def _variance(aa: Any, ab: Any, bb: Any) -> Any:
+    return aa - 2 * ab + bb
+
+
+def norm(taps: Taps, scale: int, ndim: int) -> float:
+    """The σ of a plane, far from edges and gaps, for unit white noise."""
+    return math.sqrt(_variance(*_products(taps, scale)[0] ** ndim))
+
+
+def _step_matrix(span: Span, taps: Taps, j: int) -> Any:
+    shifts = (np.arange(len(taps)) - len(taps) // 2) * 2**j
+    runs = (run for shift in shifts.tolist() for run in span.runs(shift, shift + span.size))
+    columns = np.concatenate([first + direction * np.arange(n) for first, direction, n in runs])
+    rows = np.tile(np.arange(span.size), len(taps))
+    return scipy.sparse.csr_array((np.repeat(taps, span.size), (rows, columns)))
+
+
+@lru_cache
+def _edge_products(taps: Taps, scale: int, size: int, mode: str) -> tuple[np.ndarray, np.ndarray]:
+    """Distances from an edge, and the three products there, from the operator's own rows."""
+    last = min(reach(taps, scale) + 1, (size - 1) // 2)
+    points = _PROFILE_POINTS if scale <= 10 else _PROFILE_POINTS // 8
+    at = np.unique(np.linspace(0, last, points).round().astype(int))
+    steps = [_step_matrix(Span.of(size, mode), taps, j).T for j in range(scale)]
+    impulses = np.zeros((size, at.size))
+    impulses[at, np.arange(at.size)] = 1
+    a, b = (reduce(lambda x, m: m @ x, steps[:n][::-1], impulses) for n in (scale - 1, scale))
+    return at, np.stack([(a * a).sum(0), (a * b).sum(0), (b * b).sum(0)])
+
+
+@lru_cache(maxsize=256)
+def _along(span: Span, taps: Taps, scale: int) -> np.ndarray:
+    """The three products at the samples held; a single column if they are all alike."""
+    far = reach(taps, scale) + 1
+    at, products = _edge_products(taps, scale, min(span.size, 2 * far + 1), span.mode)
+    if span.mode == "wrap" or (far <= span.held[0][0] and span.held[0][1] <= span.size - far):
+        return products[:, -1:]
+    index = np.arange(*span.held[0])
+    distance = np.minimum(index, span.size - 1 - index)
+    return np.stack([np.interp(distance, at, row) for row in products])
+
+
+def _edge_level(window: Window, taps: Taps, scale: int, dtype: np.dtype) -> np.ndarray:
+    """The plane's σ for unit noise, from the boundary rule alone."""
+    along = [_along(span, taps, scale) for span in window]
+    # All samples far from the edges are alike: work out each distinct case once.
+    distinct = [np.flatnonzero(np.diff(a, prepend=np.nan).any(0)) for a in along]
+    terms = (
+        reduce(np.multiply.outer, [a[t, d] for a, d in zip(along, distinct)]) for t in range(3)
+    )
+    least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
+    level = np.sqrt(np.maximum(_variance(*terms), least)).astype(dtype)
+    for axis in reversed(range(len(window))):
+        level = level.repeat(np.diff(distinct[axis], append=along[axis].shape[1]), axis)
+    return level
+
+
+def _width(taps: Taps, j: int) -> float:
+    """The second moment of the weights that make c_j."""
+    return float(np.dot(taps, (np.arange(len(taps)) - len(taps) // 2) ** 2)) * (4**j - 1) / 3
+
+
+def _blend(
+    smoothed: Sequence[np.ndarray], taps: Taps, width: float, low: int, high: int
+) -> np.ndarray:
+    """A smoothing whose second moment is `width`, mixed from two of the à trous ones."""
+    share = (width - _width(taps, low)) / (_width(taps, high) - _width(taps, low))
+    return smoothed[low] + min(max(share, 0.0), 1.0) * (smoothed[high] - smoothed[low])
+
+
+def _gap_factor(
+    missing: Sequence[np.ndarray], near: np.ndarray, taps: Taps, scale: int, ndim: int
+) -> np.ndarray:
+    """σ beside gaps over σ without them, taking c_j as one weighted mean of the valid pixels.
+
+    `missing[j]` is the share of c_j's weight that falls in gaps, and `near` that of h². The
+    formula is exact for the first plane, and close for the others.
+    """
+    sums, moments = _products(taps, scale)
+    terms = []
+    for total, moment in zip(sums.tolist(), moments.tolist()):
+        low = max(j for j in range(scale) if _width(taps, j) <= moment / total or j == 0)
+        terms.append(total**ndim * (1 - _blend(missing, taps, moment / total, low, low + 1)))
+    if scale <= 2:
+        terms[2 if scale == 1 else 0] = float(_products(taps, 1)[0][2]) ** ndim * (1 - near)
+    a, b = (np.maximum(1 - missing[j], 1e-6) for j in (scale - 1, scale))
+    ratio = _variance(terms[0] / (a * a), terms[1] / (a * b), terms[2] / (b * b))
+    ratio /= norm(taps, scale, ndim) ** 2
+    return np.where(missing[scale] > 0, np.sqrt(np.maximum(ratio, _LEAST_VARIANCE)), 1)
+
+
+def _mapped(variances: Sequence[np.ndarray], taps: Taps, scale: int, ndim: int) -> np.ndarray:
+    """A noise map's variance, averaged about as the squared wavelet weighs it."""
+    sums, moments = _products(taps, scale)
+    width = float(_variance(*moments * sums ** (ndim - 1))) / norm(taps, scale, ndim) ** 2
+    return _blend(variances, taps, width, max(scale - 2, 0), scale)
+
+
+def levels(
+    block: np.ndarray,
+    sigma: np.ndarray,
+    window: Window,
+    taps: Taps,
+    scales: Sequence[int],
+    margin: int = 0,
+) -> list[np.ndarray]:
+    """The σ of each of `scales` on the core plus `margin`, in shapes that broadcast.
+
+    `block` is the image or a plane: only its gaps matter. `sigma` is the image's noise, a map or
+    of length 1 along the window. Where a map is NaN the level is 0, so nothing is removed.
+    """
+    ndim, steps, target = len(window), range(max(scales)), grown(window, margin)
+    found = [_edge_level(target, taps, scale, block.dtype) for scale in scales]
+    if has_gaps(block):
+        gaps = 1 - split(block)[1]
+        missing = list(smoothings(gaps, window, taps, steps, margin))
+        squares = tuple((np.square(taps) / np.square(taps).sum()).tolist())
+        near = correlate(gaps, window, target, [squares] * ndim, 1)
+        found = [f * _gap_factor(missing, near, taps, s, ndim) for f, s in zip(found, scales)]
+    if sigma.shape[-ndim:] == (1,) * ndim:
+        return [level * sigma.astype(block.dtype) for level in found]
+    # In float64, because the square of a σ of 1e-25 is no float32.
+    variance = np.square(sigma, dtype=np.float64)
+    variance = np.broadcast_to(variance, sigma.shape[:-ndim] + block.shape[-ndim:])
+    variances = list(smoothings(variance, window, taps, steps, margin))
+    spreads = (np.nan_to_num(np.sqrt(_mapped(variances, taps, s, ndim))) for s in scales)
+    return [level * spread.astype(block.dtype) for level, spread in zip(found, spreads)]

@@ -1,0 +1,148 @@
+"""Where a block lies in the whole array, and what lies beyond the array's edges."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Range = tuple[int, int]
+Run = tuple[int, int, int]  # first index, direction (1, -1 or 0), length
+
+PAD_MODES: dict[str, Any] = {
+    "mirror": "reflect",
+    "reflect": "symmetric",
+    "nearest": "edge",
+    "wrap": "wrap",
+}
+
+
+class Span(NamedTuple):
+    """One axis of a block: the core it answers for, and the ranges of the axis it holds."""
+
+    size: int
+    mode: str
+    start: int
+    stop: int
+    held: tuple[Range, ...]
+
+    @classmethod
+    def of(cls, size: int, mode: str, start: int = 0, stop: int | None = None) -> "Span":
+        stop = size if stop is None else stop
+        return cls(size, mode, start, stop, ((start, stop),))
+
+    @property
+    def length(self) -> int:
+        return sum(high - low for low, high in self.held)
+
+    def grown(self, depth: int) -> "Span":
+        """Hold the core and a halo, which stops at the true edges unless the axis wraps."""
+        low, high = self.start - depth, self.stop + depth
+        if self.mode == "wrap" and high - low < self.size:
+            held = tuple((first, first + n) for first, _, n in self.runs(low, high))
+        elif self.mode == "wrap":
+            held = ((0, self.size),)
+        else:
+            held = ((max(low, 0), min(high, self.size)),)
+        return self._replace(held=held)
+
+    def holding(self, ranges: Sequence[Range]) -> "Span":
+        """Hold just the samples that `ranges` refer to, the boundary rule applied."""
+        ends = [
+            sorted((first, first + direction * (n - 1)))
+            for low, high in ranges
+            for first, direction, n in self.runs(low, high)
+        ]
+        held: list[Range] = []
+        for low, last in sorted(ends):
+            if held and low <= held[-1][1]:
+                held[-1] = (held[-1][0], max(held[-1][1], last + 1))
+            else:
+                held.append((low, last + 1))
+        return self._replace(held=tuple(held))
+
+    def runs(self, low: int, high: int) -> Iterator[Run]:
+        """The samples that stand at positions low..high-1, which may lie off the axis."""
+        n = self.size
+        while low < high:
+            if n == 1 or (self.mode == "nearest" and low >= n):
+                first, direction, room = n - 1, 0, high - low
+            elif self.mode == "nearest":
+                first, direction, room = (0, 0, -low) if low < 0 else (low, 1, n - low)
+            else:
+                period = {"wrap": n, "reflect": 2 * n, "mirror": 2 * n - 2}[self.mode]
+                phase = low % period
+                if phase < n:
+                    first, direction, room = phase, 1, n - phase
+                else:
+                    first = period - phase - (self.mode == "reflect")
+                    direction, room = -1, period - phase
+            room = min(room, high - low)
+            yield first, direction, room
+            low += room
+
+    def locate(self, index: int) -> int:
+        """Where sample `index` of the axis lies in the block."""
+        offset = 0
+        for low, high in self.held:
+            if low <= index < high:
+                return offset + index - low
+            offset += high - low
+        raise IndexError(f"sample {index} is not in {self}")
+
+    def local_runs(self, ranges: Sequence[Range]) -> list[Run]:
+        """`runs` for several ranges, as places in the block."""
+        return [
+            (self.locate(first), direction, n)
+            for low, high in ranges
+            for first, direction, n in self.runs(low, high)
+        ]
+
+    def indices(self) -> np.ndarray:
+        return np.concatenate([np.arange(low, high) for low, high in self.held])
+
+
+Window = tuple[Span, ...]  # the last axes of a block; any before them are a batch
+
+
+def whole(shape: Sequence[int], modes: Sequence[str]) -> Window:
+    return tuple(Span.of(n, mode) for n, mode in zip(shape[-len(modes) :], modes))
+
+
+def grown(window: Window, depth: int | Sequence[int]) -> Window:
+    depths = [depth] * len(window) if isinstance(depth, int) else depth
+    return tuple(span.grown(d) for span, d in zip(window, depths))
+
+
+def read(block: np.ndarray, window: Window, ranges: Sequence[Sequence[Range]]) -> np.ndarray:
+    """The given positions along each axis, by the boundary rule where they lie off it."""
+    for axis, (span, wanted) in enumerate(zip(window, ranges), block.ndim - len(window)):
+        parts = []
+        for first, direction, n in span.local_runs(wanted):
+            low = first if direction >= 0 else first - n + 1
+            part = block[(slice(None),) * axis + (slice(low, low + (n if direction else 1)),)]
+            if direction < 0:
+                part = np.flip(part, axis)
+            parts.append(part if direction else part.repeat(n, axis))
+        block = parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+    return block
+
+
+def cut(block: np.ndarray, window: Window, target: Window | None = None) -> np.ndarray:
+    """The part of `block` that `target` holds: by default, the core."""
+    return read(block, window, [span.held for span in target or grown(window, 0)])
+
+
+def padded(block: np.ndarray, window: Window, depth: int | Sequence[int]) -> np.ndarray:
+    """The core with `depth` samples on every side, extended past the true edges."""
+    depths = [depth] * len(window) if isinstance(depth, int) else depth
+    return read(block, window, [[(s.start - d, s.stop + d)] for s, d in zip(window, depths)])
+
+
+def float_type(dtype: Any) -> np.dtype:
+    return np.result_type(dtype, np.float32).newbyteorder("=")
+
+
+def as_float(block: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """Native floats, with masked values as NaN. No copy if `block` is that already."""
+    block = block.astype(dtype or float_type(block.dtype), copy=False)
+    return np.asarray(np.ma.filled(block, np.nan))

@@ -1,0 +1,1 @@
+"""The transforms, and the layout in xarray that they share."""

@@ -1,0 +1,169 @@
+"""What every transform is, and what it gives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from xwave import _checks
+from xwave.chunked.graph import Array
+from xwave.chunked.halos import map_windows
+from xwave.kernels.window import PAD_MODES, Window, as_float
+
+Boundary = str | Mapping[Hashable, str]
+
+_ALIASES = {"continuity": "nearest", "periodic": "wrap"}
+
+
+def boundary_modes(boundary: Any, dims: Sequence[Hashable]) -> tuple[str, ...]:
+    """One of scipy.ndimage's names per dimension. A mapping's other dimensions get mirror."""
+    if isinstance(boundary, Mapping):
+        if unknown := [dim for dim in boundary if dim not in dims]:
+            raise ValueError(f"boundary names {unknown}, but the transformed dims are {list(dims)}")
+        names = [boundary.get(dim, "mirror") for dim in dims]
+    elif isinstance(boundary, list | tuple) and len(boundary) == len(dims):
+        names = list(boundary)
+    else:
+        names = [boundary] * len(dims)
+    names = [_checks.choice("boundary", name, [*PAD_MODES, *_ALIASES]) for name in names]
+    return tuple(_ALIASES.get(name, name) for name in names)
+
+
+def _json(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_json(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+@dataclass(frozen=True, eq=False)
+class Transform(ABC):
+    """A transform's settings, checked once. Its fields are the attrs that describe a result.
+
+    It works on bare arrays: batch axes, then the transformed ones. A plane of a transform with
+    `bands` has one more axis in front.
+    """
+
+    name: ClassVar[str]
+
+    dims: tuple[Hashable, ...]
+    boundary: Any
+    scales: Any
+
+    def __post_init__(self) -> None:
+        self._set(dims=(self.dims,) if isinstance(self.dims, str) else tuple(self.dims))
+        modes = boundary_modes(self.boundary, self.dims)
+        self._set(boundary=modes[0] if len(set(modes)) == 1 else modes, scales=self._scales())
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _scales(self) -> Any:
+        return _checks.whole("scales", self.scales, 1, _checks.MAX_SCALES)
+
+    def attrs(self) -> dict[str, Any]:
+        values = {field.name: _json(getattr(self, field.name)) for field in fields(self)}
+        return {"transform": self.name} | {k: v for k, v in values.items() if v is not None}
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return (
+            (self.boundary,) * len(self.dims) if isinstance(self.boundary, str) else self.boundary
+        )
+
+    @property
+    def scale_labels(self) -> tuple[Any, ...]:
+        return tuple(range(1, self.scales + 1))
+
+    @property
+    def bands(self) -> tuple[str, list[Any]] | None:
+        """The name and labels of the planes' extra dimension, if they have one."""
+        return None
+
+    @property
+    def additive(self) -> bool:
+        """Whether the image is simply the sum of its planes."""
+        return True
+
+    @property
+    def shows_gaps(self) -> bool:
+        """Whether planes are NaN in gaps. If not, a mask is stored beside them."""
+        return True
+
+    def scale_coords(self, coords: Mapping[Hashable, Any], scales: Sequence[Any]) -> dict[str, Any]:
+        """More coordinates along `scale`."""
+        return {}
+
+    def check_depth(self, shape: Sequence[int]) -> None:  # noqa: B027
+        """Warn, or refuse, if an array of `shape` is too small for the scales."""
+
+    @abstractmethod
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        """The detail planes, finest first, and the smooth one."""
+
+    def inverse(
+        self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
+    ) -> Array:
+        """The image from the planes given, each times its weight. `smooth` may be None."""
+        terms = [*details.values(), smooth][::-1]
+        dtype = np.result_type(*(term.dtype for term in terms if term is not None))
+        factors = [*weights, 1.0][::-1]
+        if smooth is None:
+            terms, factors = terms[1:], factors[1:]
+        return map_windows(partial(_sum, factors=factors, dtype=dtype), terms, self.modes, 0, dtype)
+
+    def noise_reach(self, scale: Any) -> int:
+        """The halo that `noise_level` needs."""
+        return 0
+
+    @abstractmethod
+    def noise_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
+        """The σ of `plane` on the window's core, for white noise of `sigma` in the image.
+
+        `sigma` broadcasts against `plane`, whose NaN show the gaps.
+        """
+
+
+def _sum(window: Window, *planes: np.ndarray, factors: Sequence[float], dtype: Any) -> np.ndarray:
+    total = as_float(planes[0], dtype) * float(factors[0])
+    for plane, factor in zip(planes[1:], factors[1:]):
+        total += plane if factor == 1 else plane * float(factor)
+    return total
+
+
+@dataclass(frozen=True, eq=False)
+class Decimated(Transform):
+    """A transform whose planes shrink. It remembers the image's shape."""
+
+    shape: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(shape=tuple(int(n) for n in np.atleast_1d(self.shape)))
+
+    @property
+    def additive(self) -> bool:
+        return False
+
+    @property
+    def shows_gaps(self) -> bool:
+        return False
+
+    @abstractmethod
+    def positions(self, scale: int | None) -> list[np.ndarray]:
+        """Per axis, where a plane's samples lie in the image's pixels. None is the smooth plane."""
+
+    def plane_shape(self, scale: int | None) -> tuple[int, ...]:
+        return tuple(map(len, self.positions(scale)))
+
+
+def warn_if_too_deep(transform: Transform, shape: Sequence[int], reach: int) -> None:
+    sizes = dict(zip(transform.dims, shape[-len(transform.dims) :]))
+    if short := {dim: n for dim, n in sizes.items() if 1 < n < reach}:
+        _checks.warn(
+            f"scale {transform.scales} reaches {reach} samples, more than the data has ({short}): "
+            "the coarsest planes show mostly the boundary rule. Fewer scales would do."
+        )

@@ -1,0 +1,66 @@
+"""A transform's result as bare arrays: what filters, plots and the inverse work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwave import _checks
+from xwave.chunked.graph import Array, is_lazy
+from xwave.chunked.halos import map_windows
+from xwave.kernels.window import Window, as_float, float_type
+from xwave.transforms.base import Transform
+from xwave.transforms.labels import Labels
+
+
+def _gaps(window: Window, block: np.ndarray) -> np.ndarray:
+    return ~np.isfinite(as_float(block))
+
+
+def _masked(window: Window, block: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    return np.where(gaps, np.nan, as_float(block))
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    transform: Transform
+    labels: Labels
+    scales: tuple[Any, ...]  # those present: all, or a selection
+    details: Sequence[Array]
+    smooth: Array | None
+    gaps: Array | None = None  # the image's mask, where the planes cannot show it
+
+    @classmethod
+    def of(cls, array: Array, labels: Labels, transform: Transform) -> "Decomposition":
+        gaps = None
+        if not transform.shows_gaps and array.dtype.kind == "f":
+            gaps = map_windows(_gaps, [array], transform.modes, 0, bool)
+            gaps = gaps if is_lazy(gaps) or gaps.any() else None
+        details, smooth = transform.forward(array)
+        return cls(transform, labels, transform.scale_labels, details, smooth, gaps)
+
+    @property
+    def complete(self) -> bool:
+        return self.scales == self.transform.scale_labels and self.smooth is not None
+
+    def rebuild(self, weights: Any = None, smooth: bool = True) -> Array:
+        factors = np.ones(len(self.scales)) if weights is None else self._weights(weights)
+        details = dict(zip(self.scales, self.details))
+        array = self.transform.inverse(details, self.smooth if smooth else None, factors.tolist())
+        if self.gaps is None:
+            return array
+        dtype = float_type(array.dtype)
+        return map_windows(_masked, [array, self.gaps], self.transform.modes, 0, dtype)
+
+    def _weights(self, weights: Any) -> np.ndarray:
+        if isinstance(weights, xr.DataArray) and "scale" in weights.indexes:
+            weights = weights.reindex(scale=list(self.scales))
+        factors = _checks.numbers("weights", weights)
+        if factors.size != len(self.scales):
+            raise ValueError(
+                f"weights needs one factor for each of the {len(self.scales)} scales, "
+                f"got {factors.size}"
+            )
+        return factors

@@ -1,0 +1,152 @@
+"""From a DataArray to a bare array with the transformed dimensions last, and back."""
+
+import math
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwave.chunked.graph import Array, without_empty_chunks
+
+Dims = Hashable | Iterable[Hashable] | None
+
+_PAIRS = [
+    ("y", "x"),
+    ("g?lat|latitudes?", "g?lon|long|longitudes?"),
+    ("dec|declination", "ra|rightascension"),
+    ("rows?", "cols?|columns?"),
+]
+# These describe the stored input. Applied to wavelet coefficients they would corrupt them.
+_PACKING = {
+    "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned",
+    "valid_range", "valid_min", "valid_max", "actual_range",
+}  # fmt: skip
+
+
+def spatial_pair(dims: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
+    """The vertical and the horizontal dimension, if their names are known ones."""
+    plain = {dim: re.sub(r"[\s_-]", "", str(dim).lower()) for dim in dims}
+    for pair in _PAIRS:
+        rows, columns = ([d for d in plain if re.fullmatch(names, plain[d])] for names in pair)
+        if rows and columns:
+            return rows[0], columns[0]
+    return None
+
+
+def choose_dims(image: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
+    if dims is None:
+        if pair := spatial_pair(image.dims):
+            return tuple(dim for dim in image.dims if dim in pair)
+        return tuple([dim for dim in image.dims if image.sizes[dim] > 1][-2:] or image.dims[-1:])
+    chosen = tuple(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else (dims,)
+    for dim in chosen:
+        if dim not in image.dims:
+            raise ValueError(f"unknown dim {dim!r} in dims; the array has {image.dims}")
+    if not 1 <= len(chosen) <= 3 or len(set(chosen)) < len(chosen):
+        raise ValueError(f"dims must name 1, 2 or 3 different dimensions, got {chosen}")
+    return chosen
+
+
+def check_values(image: xr.DataArray, what: str = "the data") -> None:
+    if image.dtype.kind not in "biuf" or image.dtype.itemsize > 8:
+        remedy = {
+            "c": "complex: take .real and .imag one at a time",
+            "f": "too wide: convert with .astype('float64')",
+        }.get(image.dtype.kind, "not numeric: convert with .astype(float)")
+        raise TypeError(f"{what} must be real numbers, but dtype {image.dtype} is {remedy}")
+    if any(math.isnan(n) for n in image.shape):
+        raise ValueError(f"{what} has unknown chunk sizes; call .data.compute_chunk_sizes() first")
+    if image.ndim == 0 or image.size == 0:
+        raise ValueError(f"{what} is empty or a scalar, with shape {image.shape}; it needs samples")
+
+
+def fresh_coords(source: xr.DataArray | xr.Dataset) -> xr.Coordinates:
+    """Coordinates without the codecs and chunking of the store that they came from."""
+    fresh = source.coords.to_dataset().copy(deep=False)
+    for variable in fresh.variables.values():
+        kept = ("units", "calendar") if variable.dtype.kind in "mMO" else ()
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k in kept}
+    return fresh.coords
+
+
+@dataclass(frozen=True)
+class Labels:
+    """All that an image has beside its values."""
+
+    order: tuple[Hashable, ...]  # the dimensions as the user had them
+    dims: tuple[Hashable, ...]  # those transformed
+    coords: xr.Coordinates
+    attrs: dict[str, Any]
+    name: Hashable
+    grid_mapping: str | None
+
+    @classmethod
+    def of(cls, image: xr.DataArray, dims: tuple[Hashable, ...]) -> "Labels":
+        coords = fresh_coords(image)
+        attrs = {key: value for key, value in image.attrs.items() if key not in _PACKING}
+        # xarray names an unnamed array after its dask key, which says nothing of the data.
+        name = None if re.search(r"-[0-9a-f]{32}$", str(image.name)) else image.name
+        return cls(image.dims, dims, coords, attrs, name, image.encoding.get("grid_mapping"))
+
+    @property
+    def batch(self) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in self.order if dim not in self.dims)
+
+    def bare(self, variable: xr.DataArray, lead: tuple[str, ...] = ()) -> Array:
+        return without_empty_chunks(
+            variable.variable.transpose(*lead, *self.batch, *self.dims).data
+        )
+
+    def variable(self, array: Array, lead: tuple[str, ...] = ()) -> xr.Variable:
+        """A bare array, with the dimensions `lead` in front, in the user's order again."""
+        variable = xr.Variable((*lead, *self.batch, *self.dims), array, dict(self.attrs))
+        if array.dtype == bool:
+            variable.attrs.pop("units", None)
+        variable.encoding = {"grid_mapping": self.grid_mapping} if self.grid_mapping else {}
+        return variable.transpose(*lead, *self.order)
+
+    def image(self, array: Array) -> xr.DataArray:
+        variable = self.variable(array)
+        image = xr.DataArray(variable, self.coords, name=self.name)
+        image.encoding = variable.encoding
+        return image
+
+    def batch_coords(self) -> dict[Hashable, xr.DataArray]:
+        return {k: c for k, c in self.coords.items() if not set(c.dims) & set(self.dims)}
+
+    def broadcastable(self, other: Any, shape: tuple[int, ...], what: str) -> Array:
+        """`other` as a bare array of the image's rank, of length 1 along dimensions it lacks.
+
+        `shape` is the bare image's. An unlabelled array may have the shape of the image, of its
+        transformed dimensions or of its batch.
+        """
+        sizes = dict(zip((*self.batch, *self.dims), shape))
+        if not isinstance(other, xr.DataArray):
+            other = other if hasattr(other, "shape") else np.asarray(other)
+            spatial = tuple(dim for dim in self.order if dim in self.dims)
+            shapes = {
+                dims: tuple(sizes[d] for d in dims) for dims in (self.order, spatial, self.batch)
+            }
+            fits = [dims for dims, lengths in shapes.items() if lengths == other.shape]
+            if not fits:
+                wanted = " or ".join(str(lengths) for lengths in shapes.values() if lengths)
+                raise ValueError(f"{what} has shape {other.shape}; it must be {wanted}")
+            if len(fits) > 1:
+                raise ValueError(f"{what} could lie along {fits[0]} or {fits[1]}; pass a DataArray")
+            other = xr.DataArray(other, dims=fits[0])
+        if any(sizes.get(dim) != n for dim, n in other.sizes.items()):
+            raise ValueError(f"{what} has shape {dict(other.sizes)}, but the image has {sizes}")
+        for dim in other.dims:
+            known = dim in other.indexes and dim in self.coords.indexes
+            if known and not other.indexes[dim].equals(self.coords.indexes[dim]):
+                raise ValueError(f"{what} and the image differ in {dim!r}; use .reindex_like first")
+        return self.bare(other.expand_dims([d for d in sizes if d not in other.dims]))
+
+
+def unwrap(image: xr.DataArray, dims: Dims) -> tuple[Array, Labels]:
+    check_values(image)
+    labels = Labels.of(image, choose_dims(image, dims))
+    return labels.bare(image), labels
