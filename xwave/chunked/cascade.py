@@ -11,7 +11,7 @@ from dask.task_spec import TaskRef
 from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
 from xwave.chunked.halos import Plan
-from xwave.kernels.atrous import reach, smooth, smoothings
+from xwave.kernels.atrous import reach, smooth, transform
 from xwave.kernels.separable import Taps, footprint
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 
@@ -112,26 +112,26 @@ def _lazy(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[
 
 
 def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[Array, Array]:
-    """Tile by tile through all the steps of an exchange, so that only results reach memory."""
-    dtype = float_type(array.dtype)
-    chunks = halos.chunks_of([array], len(modes), reach(taps, min(scales, 5)))
+    """Tile by tile through all the steps of an exchange, straight into the result."""
+    shape, dtype = array.shape, float_type(array.dtype)
+    array = array.reshape(-1, *shape[-len(modes) :])
+    # Streaming keeps its own rows in cache, so tiles can be tall and their halos few.
+    chunks = halos.chunks_of(
+        [array], len(modes), reach(taps, min(scales, 5)) * (4 if len(modes) == 2 else 1)
+    )
     details = np.empty((scales, *array.shape), dtype)
 
     def work(steps: range, spans: Plan, source: Array, out: Array, tile: Any) -> None:
         index, place = tile
         window = halos.window_at(spans, index)
         block = as_float(halos.take_window(source, window, place), dtype)
-        levels = smoothings(block, window, taps, steps)
-        finer = next(levels)
-        for j, coarser in zip(steps, levels):
-            np.subtract(finer, coarser, out=details[j][place])
-            finer = coarser
-        out[place] = finer
+        corner = tuple(s.start for s in place)
+        transform(block, window, taps, steps, details[steps.start : steps.stop], out, corner)
 
     for steps, spans in _exchanges(chunks, modes, taps, scales):
         source, array = array, np.empty(array.shape, dtype)
         halos.in_threads(partial(work, steps, spans, source, array), tiles(chunks))
-    return details, array
+    return details.reshape(scales, *shape), array.reshape(shape)
 
 
 def atrous(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[Any, Array]:

@@ -38,6 +38,7 @@ Piece = tuple[int, int, int]  # a chunk along an axis, and a range within it
 Rim = tuple[tuple[np.ndarray, np.ndarray] | None, ...]
 
 TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in cache
+ROW = 4096  # rows up to this long stay whole
 
 
 class Whole(NamedTuple):
@@ -67,21 +68,25 @@ def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0) -> Chunks:
     if is_lazy(arrays[0]):
         return arrays[0].chunks
     shape = arrays[0].shape
-    counts = [1] * len(shape)
+    counts, last = [1] * len(shape), len(shape) - 1
     least = [1] * (len(shape) - ndim) + [max(4 * depth, 32)] * ndim
     while math.prod(shape) > TILE * math.prod(counts):
         sizes = [n / count for n, count in zip(shape, counts)]
-        free = [axis for axis, size in enumerate(sizes) if size >= 2 * least[axis]]
-        if not free:
-            # Too deep a halo for small tiles; halves still keep more than one core busy.
-            widest = max(range(len(shape)), key=lambda axis: sizes[axis])
-            if math.prod(counts) >= cores() or sizes[widest] < 2 * depth:
-                break
-            free = [widest]
         # Batch axes cost no halo, and long rows stream best.
-        axis = max(
-            free, key=lambda a: (least[a] == 1, sizes[a] / (16 if a == len(shape) - 1 else 1))
+        order = sorted(
+            range(len(shape)),
+            key=lambda a: (least[a] == 1, sizes[a] / (16 if a == last else 1)),
+            reverse=True,
         )
+        few = math.prod(counts) < cores()
+        free = [a for a in order if sizes[a] >= 2 * least[a]]
+        if not few and free == [last] and sizes[last] <= ROW:
+            break
+        # Even with a deep halo, halves keep more than one core busy.
+        free = free or [a for a in order if few and sizes[a] >= max(2 * depth, 2)]
+        if not free:
+            break
+        axis = free[0]
         counts[axis] *= 2
     return tuple(regular(n, -(-n // count)) for n, count in zip(shape, counts))
 

@@ -5,12 +5,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from xwave.kernels.jit import flat, jit
-from xwave.kernels.separable import Taps, correlate
-from xwave.kernels.window import Window, cut, grown, whole
+from xwave.kernels import loops
+from xwave.kernels.jit import flat
+from xwave.kernels.separable import Taps, correlate, tap_table
+from xwave.kernels.window import Range, Span, Window, cut, grown, read, whole
 
 B3: Taps = (1 / 16, 1 / 4, 3 / 8, 1 / 4, 1 / 16)
 LINEAR: Taps = (1 / 4, 1 / 2, 1 / 4)
+
+# Beyond this the rows in flight no longer fit in cache, and whole planes do as well.
+MAX_STREAM_REACH = 256
 
 
 def reach(taps: Taps, stop: int, start: int = 0) -> int:
@@ -18,41 +22,15 @@ def reach(taps: Taps, stop: int, start: int = 0) -> int:
     return len(taps) // 2 * (2**stop - 2**start)
 
 
-@jit
-def _any_gap(values: np.ndarray) -> bool:
-    found = False
-    for i in range(values.size):
-        found |= values[i] - values[i] != 0  # true of NaN and ±inf, and it vectorises
-    return found
-
-
 def has_gaps(block: np.ndarray) -> bool:
-    return _any_gap(flat(block))
-
-
-@jit
-def _split(values: np.ndarray, known: np.ndarray, valid: np.ndarray) -> None:
-    for i in range(values.size):
-        finite = values[i] - values[i] == 0
-        known[i] = values[i] if finite else 0
-        valid[i] = 1 if finite else 0
+    return loops.any_gap(flat(block))
 
 
 def split(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values with 0 in the gaps, and the mask m: 1 where valid, 0 in the gaps."""
     known, valid = np.empty(block.shape, block.dtype), np.empty(block.shape, block.dtype)
-    _split(flat(block), known.reshape(-1), valid.reshape(-1))
+    loops.split(flat(block), known.reshape(-1), valid.reshape(-1))
     return known, valid
-
-
-@jit
-def _renormalise(total: np.ndarray, weight: np.ndarray, own: np.ndarray, full: float) -> None:
-    for row in range(total.shape[0]):
-        t, w, c = total[row], weight[row], own[row]
-        for i in range(t.size):
-            # Dividing by the full weight could round otherwise than a gap-free block does.
-            mean = t[i] / w[i] if w[i] != full else t[i]
-            t[i] = (mean if w[i] > 0 else c[i]) + (c[i] - c[i])  # NaN where the sample is a gap
 
 
 @lru_cache
@@ -69,10 +47,8 @@ def smooth(
     if not (has_gaps(block) if gaps is None else gaps):
         return correlate(block, have, want, along, 2**j)
     total, weight = (correlate(part, have, want, along, 2**j) for part in split(block))
-    rows = (-1, total.shape[-1])
-    own = flat(cut(block, have, want)).reshape(rows)
     full = _full_weight(taps, len(have), block.dtype)
-    _renormalise(total.reshape(rows), weight.reshape(rows), own, full)
+    loops.renormalise(total.reshape(-1), flat(weight), flat(cut(block, have, want)), full)
     return total
 
 
@@ -89,13 +65,73 @@ def smoothings(
         yield cut(block, window, target)
 
 
+@lru_cache(maxsize=256)
+def _schedule(
+    rows: Span, columns: Span, core: Range, taps: int, steps: range
+) -> tuple[np.ndarray, ...]:
+    """For `loops.stream`: the rows that each step reads and makes, and its edge columns."""
+    table = np.stack([tap_table(rows, rows, taps, 2**j) for j in steps])
+    made = [core]
+    for reads in table[::-1]:
+        needed = reads[slice(*made[0])]
+        made.insert(0, (needed.min(), needed.max() + 1))
+    offsets = [t[slice(*m)] - np.arange(*m)[:, None] for t, m in zip(table, made[1:])]
+    lags = np.cumsum([0, *(offset.max() for offset in offsets)])
+    rings = np.array([np.ptp(offset) + 1 for offset in offsets] + [1])
+    pad = taps // 2 * 2 ** steps[-1]
+    edges = read(
+        np.arange(columns.size), (columns,), [[(-pad, 0), (columns.size, columns.size + pad)]]
+    )
+    return table, np.array(made), lags, rings, edges
+
+
+def transform(
+    block: np.ndarray,
+    window: Window,
+    taps: Taps,
+    steps: range,
+    details: np.ndarray,
+    last: np.ndarray,
+    corner: tuple[int, ...],
+    margin: int = 0,
+) -> None:
+    """Write the planes of the core plus `margin` into `details` and `last`, from `corner` on.
+
+    All arrays have one batch axis, and the outputs are contiguous.
+    """
+    target = grown(window, margin)
+    first = [have.locate(want.held[0][0]) for have, want in zip(window, target)]
+    shape = [want.length for want in target]
+    inside = all(f + n <= have.length for f, n, have in zip(first, shape, window))
+    if (
+        len(window) == 2
+        and inside
+        and len(steps) > 1
+        and reach(taps, steps.stop) <= MAX_STREAM_REACH
+    ):
+        local = whole(block.shape, [span.mode for span in window])
+        schedule = _schedule(*local, (first[0], first[0] + shape[0]), len(taps), steps)
+        weights, full = np.array(taps, block.dtype), _full_weight(taps, 2, block.dtype)
+        source = flat(block).reshape(block.shape)
+        columns = (first[1], shape[1])
+        loops.stream(details, last, corner, source, columns, weights, full, steps.start, *schedule)
+        return
+    place = tuple(slice(c, c + n) for c, n in zip(corner, (len(block), *shape)))
+    levels = smoothings(block, window, taps, steps, margin)
+    finer = next(levels)
+    for detail, coarser in zip(details, levels):
+        np.subtract(finer, coarser, out=detail[place])
+        finer = coarser
+    last[place] = finer
+
+
 def planes(
     block: np.ndarray, window: Window, taps: Taps, scales: int, margin: int = 0
-) -> tuple[list[np.ndarray], np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The detail planes and the last smoothing, on the core plus `margin`."""
-    levels = smoothings(block, window, taps, range(scales), margin)
-    details, finer = [], next(levels)
-    for coarser in levels:
-        details.append(finer - coarser)
-        finer = coarser
-    return details, finer
+    batch, shape = block.shape[: -len(window)], [span.length for span in grown(window, margin)]
+    block = block.reshape(-1, *block.shape[-len(window) :])
+    out = np.empty((scales + 1, len(block), *shape), block.dtype)
+    transform(block, window, taps, range(scales), out[:-1], out[-1], (0,) * block.ndim, margin)
+    out = out.reshape(scales + 1, *batch, *shape)
+    return out[:-1], out[-1]
