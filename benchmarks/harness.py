@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -99,9 +100,27 @@ def snr(truth: Any, estimate: Any) -> float:
     return float(10 * np.log10(np.nansum(truth**2) / np.nansum((truth - estimate) ** 2)))
 
 
+@cache
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", help="the functions to run; by default all")
+    parser.add_argument("--images", nargs="+", type=Path, default=[], help="real images to use")
+    return parser.parse_args()
+
+
+def images() -> dict[str, np.ndarray]:
+    """The first 2-D plane of each file after --images."""
+    if not _arguments().images:
+        raise SystemExit("this part needs real images: give their paths after --images")
+    planes = {}
+    for path in _arguments().images:
+        path, _, variable = str(path).partition("::")
+        image = xwave.open_dataarray(path, variable or None).squeeze()
+        planes[Path(path).name] = image[(0,) * (image.ndim - 2)].to_numpy().astype(float)
+    return planes
+
+
 def main(*parts: Callable[[], None]) -> None:
     by_name = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; by default all")
-    for name in parser.parse_args().parts or by_name:
+    for name in _arguments().parts or by_name:
         by_name[name]()

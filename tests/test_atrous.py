@@ -38,7 +38,7 @@ def test_chunks_and_tiles_change_no_bit(monkeypatch, small_window, case, scales,
     options = {"dims": modes, "kernel": kernel[0], "boundary": modes}
     whole = image(values).wavelet.atrous(scales, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(cascade, "SMALL_WINDOW", small_window)
+        patch.setattr(halos, "SMALL_WINDOW", small_window)
         patch.setattr(halos, "TILE", 50)
         lazy = image(values, chunks).wavelet.atrous(scales, **options)
         tiled = image(values).wavelet.atrous(scales, **options)

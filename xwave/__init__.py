@@ -10,12 +10,13 @@ from xwave import accessors as _accessors  # noqa: F401
 
 if TYPE_CHECKING:
     from xwave import datasets
+    from xwave.restoration.quality import compare
 
 __version__ = "0.1.0"
-__all__ = ["datasets"]
+__all__ = ["compare", "datasets"]
 
 # numba, dask and zarr load on first use, so that the import and `xwave --help` stay quick.
-_HOMES: dict[str, str] = {}
+_HOMES = {"compare": "xwave.restoration.quality"}
 
 
 def __getattr__(name: str) -> Any:

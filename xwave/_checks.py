@@ -30,11 +30,11 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number, at least 0 or, if `positive`, above it."""
+def number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+    """A finite number: at least 0, unless `signed`; above 0 if `positive`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    return float(numbers(name, value, positive=positive, signed=False)[0])
+    return float(numbers(name, value, positive=positive, signed=signed)[0])
 
 
 def numbers(name: str, value: Any, *, positive: bool = False, signed: bool = True) -> np.ndarray:

@@ -66,3 +66,76 @@ class ImageAccessor:
         array([0., 1., 4., 6., 4., 1., 0.])
         """
         return self._transform("atrous", dims, scales=scales, kernel=kernel, boundary=boundary)
+
+    def estimate_noise(self, *, dims: Dims = None, boundary: Boundary = "mirror") -> xr.DataArray:
+        """The σ of the image's white noise, one per batch element.
+
+        It comes from 3σ clipping of the first à trous plane, corrected for the clipping. Gaps
+        and constant regions are left out; with nothing else, the result is 0.
+
+        Examples
+        --------
+        >>> import xwave
+        >>> round(float(xwave.datasets.sky(512, noise=3).image.wavelet.estimate_noise()), 1)
+        3.0
+        """
+        from xwave.restoration.noise import estimate_noise
+
+        return estimate_noise(self._image, dims, boundary)
+
+    def denoise(
+        self,
+        method: str = "local_wiener",
+        *,
+        scales: int = 5,
+        sigma: Any = None,
+        k: float | Sequence[float] = 3,
+        noise: str = "gaussian",
+        positive: bool = False,
+        iterations: int = 6,
+        gain: float = 1.0,
+        read_noise: float | None = None,
+        offset: float = 0.0,
+        dims: Dims = None,
+        kernel: str | Sequence[float] = "b3",
+        boundary: Boundary = "mirror",
+    ) -> xr.DataArray:
+        """The image without its noise, chunk by chunk, keeping no planes.
+
+        Parameters
+        ----------
+        method : str
+            ``"local_wiener"``, ``"wiener"``, ``"hierarchical_wiener"``, ``"hard"``, ``"soft"``,
+            ``"iterative"`` or ``"hierarchical_threshold"``.
+        scales, kernel
+            As for `atrous`. ``"local_wiener"`` has filters of its own.
+        sigma : float, array or "per_scale", optional
+            The noise's standard deviation: a number, one per batch element, or a map, which may
+            be lazy. By default it is estimated; ``"per_scale"`` estimates it on each plane, for
+            correlated noise.
+        k : float or sequence of float
+            The threshold in σ, or one per scale. The Wiener filters have none.
+        noise : {"gaussian", "poisson", "mixed"}
+            The last two take the data for ``gain * counts + offset``, and ``"mixed"`` adds
+            Gaussian noise of σ ``read_noise``. They need some 2 counts a pixel, and warn below.
+        positive : bool
+            Set negative values to 0; with ``"iterative"``, in every iteration.
+        iterations : int
+            For ``"iterative"``; at most 100.
+        gain, read_noise, offset : float
+            In the data's units: ``gain`` is the value of one count.
+
+        Examples
+        --------
+        >>> import xwave
+        >>> sky = xwave.datasets.sky(256)
+        >>> bool((sky.image.wavelet.denoise() - sky.truth).std() < 0.3)
+        True
+        """
+        from xwave.restoration.denoise import denoise
+
+        return denoise(
+            self._image, method, dims=dims, scales=scales, kernel=kernel, boundary=boundary,
+            sigma=sigma, k=k, iterations=iterations, positive=positive,
+            noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+        )  # fmt: skip

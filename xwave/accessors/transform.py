@@ -44,3 +44,62 @@ class TransformAccessor:
         """
         planes = self._planes()
         return planes.labels.image(planes.rebuild(weights, smooth))
+
+    def filter(
+        self,
+        method: str,
+        *,
+        sigma: Any = None,
+        k: float | Sequence[float] = 3,
+        iterations: int = 6,
+        positive: bool = False,
+    ) -> Any:
+        """The same transform, with the noise filtered out of its planes.
+
+        The methods and arguments are those of ``DataArray.wavelet.denoise``. ``sigma`` is the
+        noise of the image, not of a plane.
+
+        Examples
+        --------
+        >>> planes = xr.DataArray([0.0, 0, 0, 16, 0, 0, 0]).wavelet.atrous(1)
+        >>> planes.wavelet.filter("hard", sigma=3).detail.values + 0
+        array([[ 0.,  0.,  0., 10.,  0.,  0.,  0.]])
+        """
+        from xwave.restoration.denoise import filter_planes
+        from xwave.transforms.layout import pack
+
+        filtered = pack(filter_planes(self._planes(), method, sigma, k, iterations, positive))
+        filtered.attrs = self._result.attrs | filtered.attrs
+        return filtered
+
+    def support(
+        self,
+        *,
+        sigma: Any = None,
+        k: float | Sequence[float] = 3,
+        noise: str = "gaussian",
+        gain: float = 1.0,
+        read_noise: float | None = None,
+        offset: float = 0.0,
+    ) -> Any:
+        """Where coefficients exceed `k` times their noise: the multiresolution support.
+
+        The arguments are those of ``DataArray.wavelet.denoise``.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.DataTree
+            Boolean, shaped like ``detail`` and False in gaps. For a tree, a tree with ``detail``
+            in each ``scale_N``.
+
+        Examples
+        --------
+        >>> planes = xr.DataArray([0.0, 0, 0, 16, 0, 0, 0]).wavelet.atrous(1)
+        >>> int(planes.wavelet.support(sigma=3).sum())
+        1
+        """
+        from xwave.restoration.denoise import support
+        from xwave.transforms.layout import pack_mask
+
+        model = {"noise": noise, "gain": gain, "read_noise": read_noise, "offset": offset}
+        return pack_mask(support(self._planes(), sigma, k, **model), "support")

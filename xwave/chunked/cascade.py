@@ -1,6 +1,5 @@
 """The à trous steps over a whole array: which share a halo exchange, and their tasks."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -15,17 +14,8 @@ from xwave.kernels.atrous import reach, smooth, transform
 from xwave.kernels.separable import Taps, footprint
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 
-# Steps share an exchange while the block with its halo is at most this much larger than the
-# block, or so small that tasks cost more than arithmetic.
+# Steps share an exchange while the block with its halo is at most this much larger.
 MAX_GROWTH = 2.5
-SMALL_WINDOW = 2**17
-
-
-def affordable(chunks: Chunks, ndim: int, depth: int) -> bool:
-    """Whether computing `depth` extra samples on each side beats another exchange."""
-    block = math.prod(max(sizes) for sizes in chunks[-ndim:])
-    window = math.prod(min(max(sizes) + 2 * depth, sum(sizes)) for sizes in chunks[-ndim:])
-    return window <= max(MAX_GROWTH * block, SMALL_WINDOW)
 
 
 def _exchanges(
@@ -34,7 +24,9 @@ def _exchanges(
     start = 0
     while start < scales:
         stop = start + 1
-        while stop < scales and affordable(chunks, len(modes), reach(taps, stop + 1, start)):
+        while stop < scales and halos.fits_in_block(
+            chunks, len(modes), reach(taps, stop + 1, start), MAX_GROWTH
+        ):
             stop += 1
         spans = halos.plan(chunks, modes, reach(taps, stop, start))
         if stop == start + 1:

@@ -38,6 +38,7 @@ Piece = tuple[int, int, int]  # a chunk along an axis, and a range within it
 Rim = tuple[tuple[np.ndarray, np.ndarray] | None, ...]
 
 TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in cache
+SMALL_WINDOW = 2**17  # below this, tasks cost more than arithmetic
 ROW = 4096  # rows up to this long stay whole
 
 
@@ -89,6 +90,13 @@ def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0) -> Chunks:
         axis = free[0]
         counts[axis] *= 2
     return tuple(regular(n, -(-n // count)) for n, count in zip(shape, counts))
+
+
+def fits_in_block(chunks: Chunks, ndim: int, depth: int, growth: float = 4) -> bool:
+    """Whether one halo of `depth` is better than several exchanges of shallower ones."""
+    block = math.prod(max(sizes) for sizes in chunks[-ndim:])
+    window = math.prod(min(max(sizes) + 2 * depth, sum(sizes)) for sizes in chunks[-ndim:])
+    return window <= max(growth * block, SMALL_WINDOW)
 
 
 def plan(chunks: Chunks, modes: Sequence[str], depth: int | Sequence[int] = 0) -> Plan:

@@ -95,10 +95,13 @@ class _Rerun(Mapping[Any, Any]):
     def tasks(self) -> dict[Any, Any]:
         with dask.config.set({"optimization.fuse.active": None}):
             old = dict(dask.optimize(*self.arrays)[0].__dask_graph__())
+        # Blocks that a cluster holds are named by the graph without being tasks of it.
+        outputs = flatten([array.__dask_keys__() for array in self.arrays])
+        old |= {key: TaskRef(key) for key in outputs if key not in old}
         new = {key: _renamed(key, self.name) for key in old}
         tasks = {}
         for key, node in old.items():
-            inner = {d: new[d] for d in getattr(node, "dependencies", ()) if d in new}
+            inner = {d: new[d] for d in getattr(node, "dependencies", ()) if d in new and d != key}
             if inner:
                 tasks[new[key]] = node.substitute(inner, key=new[key])
             else:
@@ -128,16 +131,17 @@ def _alias_task(name: str, index: Index) -> tuple[Any, ...]:
     return _first, TaskRef((name, *index))
 
 
-def again(arrays: Sequence[Array], after: Array) -> list[Array]:
-    """`arrays`, to be computed anew once the statistic `after` is known.
+def again(arrays: Sequence[Array], after: Sequence[Array]) -> list[Array]:
+    """`arrays`, to be computed anew once the statistics `after` are known.
 
     Sharing the first pass's blocks would keep every one of them in memory until then.
     """
     lazy = [array for array in arrays if is_lazy(array)]
-    if not lazy or not is_lazy(after):
+    after = [statistic for statistic in after if is_lazy(statistic)]
+    if not lazy or not after:
         return list(arrays)
-    keys = list(flatten(after.__dask_keys__()))
-    gate = build("statistics", partial(_gate_task, keys), ((1,),), object, [after])
+    keys = list(flatten([statistic.__dask_keys__() for statistic in after]))
+    gate = build("statistics", partial(_gate_task, keys), ((1,),), object, after)
     token = tokenize([array.name for array in lazy], gate.name)
     tasks = _Rerun(token, lazy, (gate.name, 0))
     graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate])

@@ -131,7 +131,7 @@ def planes(
     """The detail planes and the last smoothing, on the core plus `margin`."""
     batch, shape = block.shape[: -len(window)], [span.length for span in grown(window, margin)]
     block = block.reshape(-1, *block.shape[-len(window) :])
-    out = np.empty((scales + 1, len(block), *shape), block.dtype)
-    transform(block, window, taps, range(scales), out[:-1], out[-1], (0,) * block.ndim, margin)
-    out = out.reshape(scales + 1, *batch, *shape)
-    return out[:-1], out[-1]
+    last = np.empty((len(block), *shape), block.dtype)
+    details = np.empty((scales, *last.shape), block.dtype)
+    transform(block, window, taps, range(scales), details, last, (0,) * block.ndim, margin)
+    return details.reshape(scales, *batch, *shape), last.reshape(*batch, *shape)

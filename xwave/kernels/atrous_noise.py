@@ -1,7 +1,7 @@
 """How white noise in an image shows in its à trous planes: inside, by the edges and by gaps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -10,11 +10,14 @@ import scipy.sparse
 
 from xwave.kernels.atrous import has_gaps, reach, smoothings, split
 from xwave.kernels.separable import Taps, correlate
-from xwave.kernels.window import Span, Window, grown
+from xwave.kernels.window import Span, Window, cut, grown
 
 # Where a plane's noise vanishes, as on a lone valid pixel, rounding must not count as signal.
 _LEAST_VARIANCE = 1e-3
 _PROFILE_POINTS = 64
+# How a cascade of renormalised steps departs from one weighted mean. Fitted to the variance of
+# simulated noise round discs, half-planes, stripes, blobs and scattered gaps.
+_RAGGED, _SHELTER = 5.2, 0.27
 
 # w_j = c_{j−1} − c_j, so var w_j = <a, a> − 2<a, b> + <b, b>, with a and b the weights that
 # make c_{j−1} and c_j. Both are separable, so each product is one along every axis.
@@ -83,8 +86,8 @@ def _along(span: Span, taps: Taps, scale: int) -> np.ndarray:
     return np.stack([np.interp(distance, at, row) for row in products])
 
 
-def _edge_level(window: Window, taps: Taps, scale: int, dtype: np.dtype) -> np.ndarray:
-    """The plane's σ for unit noise, from the boundary rule alone."""
+def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
+    """The plane's σ for an even `sigma`, from the boundary rule alone."""
     along = [_along(span, taps, scale) for span in window]
     # All samples far from the edges are alike: work out each distinct case once.
     distinct = [np.flatnonzero(np.diff(a, prepend=np.nan).any(0)) for a in along]
@@ -92,8 +95,8 @@ def _edge_level(window: Window, taps: Taps, scale: int, dtype: np.dtype) -> np.n
         reduce(np.multiply.outer, [a[t, d] for a, d in zip(along, distinct)]) for t in range(3)
     )
     least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
-    level = np.sqrt(np.maximum(_variance(*terms), least)).astype(dtype)
-    for axis in reversed(range(len(window))):
+    level = np.sqrt(np.maximum(_variance(*terms), least)).astype(sigma.dtype) * sigma
+    for axis in range(-1, -len(window) - 1, -1):
         level = level.repeat(np.diff(distinct[axis], append=along[axis].shape[1]), axis)
     return level
 
@@ -111,32 +114,55 @@ def _blend(
     return smoothed[low] + min(max(share, 0.0), 1.0) * (smoothed[high] - smoothed[low])
 
 
-def _gap_factor(
+def _one_mean(
     missing: Sequence[np.ndarray], near: np.ndarray, taps: Taps, scale: int, ndim: int
 ) -> np.ndarray:
-    """σ beside gaps over σ without them, taking c_j as one weighted mean of the valid pixels.
+    """The variance beside gaps over that without, if c_j were one weighted mean of valid pixels.
 
-    `missing[j]` is the share of c_j's weight that falls in gaps, and `near` that of h². The
-    formula is exact for the first plane, and close for the others.
+    `missing[j]` is the share of c_j's weight that falls in gaps, and `near` that of h². For the
+    first plane this is exact.
     """
     sums, moments = _products(taps, scale)
     terms = []
     for total, moment in zip(sums.tolist(), moments.tolist()):
-        low = max(j for j in range(scale) if _width(taps, j) <= moment / total or j == 0)
+        low = max(j for j in range(scale) if _width(taps, j) <= moment / total)
         terms.append(total**ndim * (1 - _blend(missing, taps, moment / total, low, low + 1)))
     if scale <= 2:
         terms[2 if scale == 1 else 0] = float(_products(taps, 1)[0][2]) ** ndim * (1 - near)
     a, b = (np.maximum(1 - missing[j], 1e-6) for j in (scale - 1, scale))
     ratio = _variance(terms[0] / (a * a), terms[1] / (a * b), terms[2] / (b * b))
-    ratio /= norm(taps, scale, ndim) ** 2
-    return np.where(missing[scale] > 0, np.sqrt(np.maximum(ratio, _LEAST_VARIANCE)), 1)
+    return ratio / norm(taps, scale, ndim) ** 2
+
+
+def _gap_factors(
+    block: np.ndarray, window: Window, taps: Taps, scales: Sequence[int], margin: int
+) -> Iterator[np.ndarray]:
+    """For each of `scales`, σ beside gaps over σ without them."""
+    ndim, target, deepest = len(window), grown(window, margin), max(scales)
+    gaps, squares = 1 - split(block)[1], [tuple(np.square(taps).tolist())] * ndim
+    near = correlate(gaps, window, target, squares, 1) / sum(squares[0]) ** ndim
+    level, have, missing, ragged = gaps, window, [cut(gaps, window, target)], [0.0]
+    for j in range(deepest):
+        want = grown(window, margin + reach(taps, deepest, j + 1))
+        coarser = correlate(level, have, want, [taps] * ndim, 2**j)
+        missing.append(cut(coarser, want, target))
+        if 1 <= j < deepest - 1:
+            # Taps far apart meet the mask itself, not its local mean, and that adds noise.
+            misfit = correlate((cut(gaps, window, have) - level) ** 2, have, target, squares, 2**j)
+            ragged.append(ragged[-1] + misfit / np.maximum(1 - missing[-1], 1e-6) ** 2)
+        level, have = coarser, want
+    for scale in scales:
+        ratio = _one_mean(missing, near, taps, scale, ndim)
+        if scale > 2:
+            ratio *= (1 + _RAGGED * ragged[scale - 2]) / (1 + _SHELTER * missing[scale])
+        yield np.where(missing[scale] > 0, np.sqrt(np.maximum(ratio, _LEAST_VARIANCE)), 1)
 
 
 def _mapped(variances: Sequence[np.ndarray], taps: Taps, scale: int, ndim: int) -> np.ndarray:
     """A noise map's variance, averaged about as the squared wavelet weighs it."""
     sums, moments = _products(taps, scale)
     width = float(_variance(*moments * sums ** (ndim - 1))) / norm(taps, scale, ndim) ** 2
-    return _blend(variances, taps, width, max(scale - 2, 0), scale)
+    return _blend(variances, taps, width, max(scale - 2, 0), scale if scale > 2 else 1)
 
 
 def levels(
@@ -153,15 +179,13 @@ def levels(
     of length 1 along the window. Where a map is NaN the level is 0, so nothing is removed.
     """
     ndim, steps, target = len(window), range(max(scales)), grown(window, margin)
-    found = [_edge_level(target, taps, scale, block.dtype) for scale in scales]
+    even = sigma.shape[-ndim:] == (1,) * ndim
+    factor = (np.abs(sigma) if even else np.ones(1)).astype(block.dtype)
+    found = [_edge_level(target, taps, scale, np.nan_to_num(factor)) for scale in scales]
     if has_gaps(block):
-        gaps = 1 - split(block)[1]
-        missing = list(smoothings(gaps, window, taps, steps, margin))
-        squares = tuple((np.square(taps) / np.square(taps).sum()).tolist())
-        near = correlate(gaps, window, target, [squares] * ndim, 1)
-        found = [f * _gap_factor(missing, near, taps, s, ndim) for f, s in zip(found, scales)]
-    if sigma.shape[-ndim:] == (1,) * ndim:
-        return [level * sigma.astype(block.dtype) for level in found]
+        found = [f * g for f, g in zip(found, _gap_factors(block, window, taps, scales, margin))]
+    if even:
+        return found
     # In float64, because the square of a σ of 1e-25 is no float32.
     variance = np.square(sigma, dtype=np.float64)
     variance = np.broadcast_to(variance, sigma.shape[:-ndim] + block.shape[-ndim:])

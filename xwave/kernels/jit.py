@@ -7,16 +7,16 @@ import numba
 import numpy as np
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile serially and without the GIL, cached wherever a folder is writable.
 
-    No fastmath: it assumes no NaN, and lets rounding depend on a pixel's place in its block.
+    No blanket fastmath: it assumes no NaN, and lets rounding depend on a pixel's place in its block.
     The cache watches only the defining file, so compiled functions call none in another.
     """
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, nogil=True, error_model="numpy", **options)
 
 
 def flat(array: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from xwave.kernels.jit import jit
 
 @jit
 def _combine(out: np.ndarray, source: np.ndarray, starts: np.ndarray, taps: np.ndarray) -> None:
-    """out[i] = Σ taps[k] · source[starts[k] + i], summed in the order of k."""
-    a, ta = source[starts[0] :], taps[0]
-    if taps.size == 5:
+    """out[i] = Σ taps[k] · source[starts[k] + i], summed in order. The taps are odd in number."""
+    a, ta, done = source[starts[0] :], taps[0], min(taps.size, 5)
+    if done == 5:
         b, c, d, e = (
             source[starts[1] :],
             source[starts[2] :],
@@ -19,18 +19,17 @@ def _combine(out: np.ndarray, source: np.ndarray, starts: np.ndarray, taps: np.n
         tb, tc, td, te = taps[1], taps[2], taps[3], taps[4]
         for i in range(out.size):
             out[i] = ta * a[i] + tb * b[i] + tc * c[i] + td * d[i] + te * e[i]
-    elif taps.size == 3:
+    elif done == 3:
         b, c, tb, tc = source[starts[1] :], source[starts[2] :], taps[1], taps[2]
         for i in range(out.size):
             out[i] = ta * a[i] + tb * b[i] + tc * c[i]
     else:
         for i in range(out.size):
             out[i] = ta * a[i]
-        for k in range(1, taps.size):
-            b, tb = source[starts[k] :], taps[k]
-            if tb != 0:
-                for i in range(out.size):
-                    out[i] += tb * b[i]
+    for k in range(done, taps.size, 2):
+        b, c, tb, tc = source[starts[k] :], source[starts[k + 1] :], taps[k], taps[k + 1]
+        for i in range(out.size):
+            out[i] = out[i] + tb * b[i] + tc * c[i]
 
 
 @jit

@@ -1,5 +1,6 @@
 """Where a block lies in the whole array, and what lies beyond the array's edges."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -113,6 +114,18 @@ def grown(window: Window, depth: int | Sequence[int]) -> Window:
     return tuple(span.grown(d) for span, d in zip(window, depths))
 
 
+def subdivided(window: Window, most: Sequence[int]) -> Iterator[tuple[Window, tuple[Any, ...]]]:
+    """Windows on the same block whose cores tile this one's, and the place of each in it."""
+    cuts = []
+    for span, limit in zip(window, most):
+        n = span.stop - span.start
+        count = -(-n // limit)
+        cuts.append(list(itertools.pairwise(n * i // count for i in range(count + 1))))
+    for tile in itertools.product(*cuts):
+        spans = (s._replace(start=s.start + a, stop=s.start + b) for s, (a, b) in zip(window, tile))
+        yield tuple(spans), (..., *(slice(a, b) for a, b in tile))
+
+
 def read(block: np.ndarray, window: Window, ranges: Sequence[Sequence[Range]]) -> np.ndarray:
     """The given positions along each axis, by the boundary rule where they lie off it."""
     for axis, (span, wanted) in enumerate(zip(window, ranges), block.ndim - len(window)):
@@ -130,6 +143,17 @@ def read(block: np.ndarray, window: Window, ranges: Sequence[Sequence[Range]]) -
 def cut(block: np.ndarray, window: Window, target: Window | None = None) -> np.ndarray:
     """The part of `block` that `target` holds: by default, the core."""
     return read(block, window, [span.held for span in target or grown(window, 0)])
+
+
+def core_of(block: np.ndarray, window: Window) -> np.ndarray:
+    """`cut`, for a block that may have length 1 along some axes, to broadcast."""
+    spans = zip(window, block.shape[-len(window) :])
+    return cut(block, tuple(span if n > 1 else Span.of(1, span.mode) for span, n in spans))
+
+
+def compact(array: np.ndarray) -> np.ndarray:
+    """Undo broadcasting."""
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]
 
 
 def padded(block: np.ndarray, window: Window, depth: int | Sequence[int]) -> np.ndarray:

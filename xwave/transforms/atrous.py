@@ -55,6 +55,9 @@ class Atrous(Transform):
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
         return cascade.atrous(array, self.modes, self.taps, self.scales)
 
+    def noise_norm(self, scale: int) -> float:
+        return atrous_noise.norm(self.taps, scale, len(self.dims))
+
     def noise_reach(self, scale: int) -> int:
         return atrous.reach(self.taps, scale)
 

@@ -11,7 +11,7 @@ import numpy as np
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
-from xwave.kernels.window import PAD_MODES, Window, as_float
+from xwave.kernels.window import PAD_MODES, Window, as_float, core_of
 
 Boundary = str | Mapping[Hashable, str]
 
@@ -115,16 +115,37 @@ class Transform(ABC):
             terms, factors = terms[1:], factors[1:]
         return map_windows(partial(_sum, factors=factors, dtype=dtype), terms, self.modes, 0, dtype)
 
+    @abstractmethod
+    def noise_norm(self, scale: Any) -> Any:
+        """A plane's σ for unit white noise, far from edges and gaps; one per band, if any."""
+
     def noise_reach(self, scale: Any) -> int:
         """The halo that `noise_level` needs."""
         return 0
 
-    @abstractmethod
     def noise_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
         """The σ of `plane` on the window's core, for white noise of `sigma` in the image.
 
         `sigma` broadcasts against `plane`, whose NaN show the gaps.
         """
+        return self.steady_level(scale, window, plane, sigma)
+
+    def steady_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
+        """`noise_level` without regard to edges and gaps. It is 0 where a noise map is NaN."""
+        sigma = np.nan_to_num(np.abs(core_of(sigma, window)), posinf=0)
+        return sigma * np.reshape(self.noise_norm(scale), (-1,) + (1,) * (plane.ndim - 1))
+
+    def octave(self, scale: Any) -> int:
+        """Coefficients of this plane that lie 2^octave samples apart are about independent."""
+        return scale - 1
+
+    def on_plane(self, array: Array, scale: Any) -> Array:
+        """A map or a mask of the image, on the samples of a plane."""
+        return array
+
+    def on_finer(self, plane: Array, scale: Any, finer: Any) -> Array:
+        """The plane `scale` on the samples of a finer one."""
+        return plane
 
 
 def _sum(window: Window, *planes: np.ndarray, factors: Sequence[float], dtype: Any) -> np.ndarray:
@@ -158,6 +179,22 @@ class Decimated(Transform):
 
     def plane_shape(self, scale: int | None) -> tuple[int, ...]:
         return tuple(map(len, self.positions(scale)))
+
+    def octave(self, scale: int) -> int:
+        return 0
+
+    def on_plane(self, array: Array, scale: int) -> Array:
+        return _nearest(array, [np.arange(n) for n in self.shape], self.positions(scale))
+
+    def on_finer(self, plane: Array, scale: int, finer: int) -> Array:
+        return _nearest(plane, self.positions(scale), self.positions(finer))
+
+
+def _nearest(array: Array, have: Sequence[np.ndarray], want: Sequence[np.ndarray]) -> Array:
+    for axis, (old, new) in enumerate(zip(have, want), array.ndim - len(have)):
+        if array.shape[axis] > 1:
+            array = array[(slice(None),) * axis + (np.searchsorted((old[1:] + old[:-1]) / 2, new),)]
+    return array
 
 
 def warn_if_too_deep(transform: Transform, shape: Sequence[int], reach: int) -> None:

@@ -1,7 +1,7 @@
 """A transform's result as bare arrays: what filters, plots and the inverse work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,12 @@ class Decomposition:
     @property
     def complete(self) -> bool:
         return self.scales == self.transform.scale_labels and self.smooth is not None
+
+    def select(self, scales: Sequence[Any]) -> "Decomposition":
+        if tuple(scales) == self.scales:
+            return self
+        details = [self.details[self.scales.index(scale)] for scale in scales]
+        return replace(self, scales=tuple(scales), details=details)
 
     def rebuild(self, weights: Any = None, smooth: bool = True) -> Array:
         factors = np.ones(len(self.scales)) if weights is None else self._weights(weights)

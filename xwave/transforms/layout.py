@@ -61,6 +61,13 @@ def pack(planes: Decomposition) -> Result:
     return xr.Dataset(variables, labels.coords, attrs).assign_coords(coords)
 
 
+def pack_mask(planes: Decomposition, name: str) -> xr.DataArray | xr.DataTree:
+    """Boolean planes, which are no transform and so carry no description of one."""
+    packed = pack(replace(planes, smooth=None, gaps=None))
+    packed.attrs = {}
+    return packed if isinstance(packed, xr.DataTree) else packed["detail"].rename(name)
+
+
 def _mask(planes: Decomposition) -> xr.Variable:
     mask = planes.labels.variable(planes.gaps)
     return xr.Variable(mask.dims, mask.data)

@@ -1,0 +1,1 @@
+"""Noise, filters, deconvolution, detection and quality."""

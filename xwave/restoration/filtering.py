@@ -1,0 +1,226 @@
+"""`filter` and `support` on the planes of any transform, scale by scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xwave import _checks
+from xwave.chunked.graph import Array
+from xwave.chunked.halos import Whole, map_windows
+from xwave.kernels import local_wiener
+from xwave.kernels.atrous import smooth
+from xwave.kernels.window import Window, as_float, cut, float_type, grown
+from xwave.restoration import noise as noises
+from xwave.restoration import rules
+from xwave.restoration.noise import Noise
+from xwave.restoration.rules import Rule
+from xwave.transforms.atrous import Atrous
+from xwave.transforms.base import Decimated, Transform
+from xwave.transforms.decomposition import Decomposition
+
+MAX_ITERATIONS = 100
+
+
+def thresholds(k: Any, scales: Sequence[Any], every: Sequence[Any]) -> tuple[float, ...]:
+    """`k` for each of `scales`. A sequence may also cover `every` scale of the transform."""
+    values = _checks.numbers("k", k, signed=False).tolist()
+    if np.ndim(k) == 0:
+        return tuple(values * len(scales))
+    if len(values) == len(scales):
+        return tuple(values)
+    if len(values) == len(every):
+        return tuple(values[every.index(scale)] for scale in scales)
+    raise ValueError(f"k must be a number or one for each of the {len(scales)} scales, got {k!r}")
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A rule, with all that it needs beside the data to run on one block."""
+
+    rule: Rule
+    transform: Transform
+    scales: tuple[Any, ...]
+    k: tuple[float, ...]
+    is_map: bool
+
+    def spreads(self, window: Window, *statistics: np.ndarray) -> Sequence[Any]:
+        """Per plane, from what earlier passes have measured so far."""
+        if self.rule.needs != "planes":
+            known = [None, *map(rules.parent_spread, statistics)]
+            return [None] * (len(self.scales) - len(known)) + known[::-1]
+        moments, typical = statistics
+        levels = [
+            self.transform.steady_level(scale, window, moments, noises.of_scale(typical, i, False))
+            for i, scale in enumerate(self.scales)
+        ]
+        return rules.spreads(moments, levels)
+
+    def plane(
+        self, window: Window, w: Any, parent: Any, sigma: Any, *statistics: Any, index: int
+    ) -> np.ndarray:
+        w, parent = as_float(w), None if parent is None else as_float(cut(parent, window))
+        measure = self.transform.steady_level if self.rule.steady else self.transform.noise_level
+        level = measure(self.scales[index], window, w, noises.of_scale(sigma, index, self.is_map))
+        level = level if self.rule.steady else level.astype(w.real.dtype, copy=False)
+        spread = self.spreads(window, *statistics)[index]
+        return self.rule.apply(rules.Plane(cut(w, window), level, self.k[index], parent, spread))
+
+
+def _for_statistics(planes: Decomposition, index: int) -> Array:
+    """A plane as real numbers, with NaN in the gaps."""
+    plane = planes.details[index]
+    if plane.dtype.kind == "c":
+        plane = plane.real * 2**0.5
+    if planes.gaps is None:
+        return plane
+    gaps = planes.transform.on_plane(planes.gaps, planes.scales[index])
+    return np.where(gaps, float_type(plane.dtype).type(np.nan), plane)
+
+
+def image_shape(planes: Decomposition) -> tuple[int, ...]:
+    shape = planes.details[0].shape[bool(planes.transform.bands) :]
+    if isinstance(planes.transform, Decimated):
+        return shape[: len(planes.labels.batch)] + planes.transform.shape
+    return shape
+
+
+def noise_of(planes: Decomposition, sigma: Any) -> Noise:
+    transform = planes.transform
+    if (noise := noises.given(sigma, planes.labels, image_shape(planes))) is not None:
+        return noise
+    if sigma is None and planes.complete and not isinstance(transform, Atrous):
+        # Only the à trous plane shows constant regions and gaps for what they are.
+        return noises.measure_image(planes.rebuild(), Atrous(transform.dims, transform.modes, 1))
+    chosen = planes.scales if sigma is not None else planes.scales[:1]
+    return noises.measure_planes(
+        {s: _for_statistics(planes, i) for i, s in enumerate(chosen)}, transform
+    )
+
+
+def _ranked(array: Array, rank: int) -> Array:
+    return array[(None,) * (rank - array.ndim)]
+
+
+def apply(
+    planes: Decomposition, rule: Rule, noise: Noise, k: Sequence[float], dtype: Any = None
+) -> tuple[list[Array], Decomposition]:
+    """The rule's result for each plane, and the planes of the pass that makes it."""
+    transform, scales, modes = planes.transform, planes.scales, planes.transform.modes
+    run = Filter(rule, transform, scales, tuple(k), noise.is_map)
+    statistics = []
+    if rule.needs == "planes":
+        finest = [
+            transform.on_finer(_for_statistics(planes, i), s, scales[0])
+            for i, s in enumerate(scales)
+        ]
+        statistics = [noises.moments(finest, modes), noises.typical(noise, modes)]
+    elif rule.needs == "parents":
+        for index in range(len(scales) - 1, 0, -1):
+            details, own = _pass(planes, run, noise, statistics, dtype, index)
+            statistics.append(
+                noises.moments([_for_statistics(replace(own, details=details), index)], modes)
+            )
+    return _pass(planes, run, noise, statistics, dtype)
+
+
+def _pass(
+    planes: Decomposition,
+    run: Filter,
+    noise: Noise,
+    statistics: Sequence[Array],
+    dtype: Any,
+    finest: int = 0,
+) -> tuple[list[Array], Decomposition]:
+    transform, scales, rank = planes.transform, planes.scales, planes.details[0].ndim
+    arrays, noise = noises.second_pass(
+        [*planes.details, planes.smooth, planes.gaps], noise, statistics
+    )
+    *details, smooth_plane, gaps = arrays
+    wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
+    results: list[Array] = [None] * len(scales)
+    for i in reversed(range(finest, len(scales))):
+        parent = None
+        if run.rule.hierarchical and i + 1 < len(scales):
+            parent = transform.on_finer(results[i + 1], scales[i + 1], scales[i])
+        sigma = transform.on_plane(noise.sigma, scales[i]) if noise.is_map else noise.sigma
+        results[i] = map_windows(
+            partial(run.plane, index=i),
+            [details[i], parent, replace(noise, sigma=_ranked(sigma, rank)).argument, *wholes],
+            transform.modes,
+            0 if run.rule.steady else transform.noise_reach(scales[i]),
+            dtype or float_type(details[i].dtype),
+        )
+    return results, replace(planes, details=details, smooth=smooth_plane, gaps=gaps)
+
+
+def support(planes: Decomposition, noise: Noise, k: Sequence[float]) -> Decomposition:
+    masks, planes = apply(planes, Rule(rules.significant), noise, k, bool)
+    if planes.gaps is not None:
+        masks = [
+            m & ~planes.transform.on_plane(planes.gaps, s) for m, s in zip(masks, planes.scales)
+        ]
+    return replace(planes, details=masks)
+
+
+def _image(planes: Decomposition, details: Sequence[Array]) -> Array:
+    return replace(planes, details=details, gaps=None).rebuild()
+
+
+def retransformed(planes: Decomposition, image: Array) -> Decomposition:
+    """The same scales, of another image."""
+    transform = planes.transform
+    details, smooth_plane = transform.forward(image)
+    every = replace(planes, scales=transform.scale_labels, details=details, smooth=smooth_plane)
+    return every.select(planes.scales)
+
+
+def iterative(
+    planes: Decomposition, noise: Noise, k: Sequence[float], iterations: int, positive: bool
+) -> Decomposition:
+    masks, planes = apply(planes, Rule(rules.significant), noise, k, bool)
+
+    def round_trip(details: Sequence[Array]) -> Sequence[Array]:
+        image = _image(planes, details)
+        return retransformed(planes, np.maximum(image, 0) if positive else image).details
+
+    return replace(planes, details=rules.iterate(planes.details, masks, round_trip, iterations))
+
+
+def made_positive(planes: Decomposition) -> Decomposition:
+    """Planes whose image is this one's, with its negative values set to 0."""
+    if not planes.transform.additive:
+        return retransformed(planes, np.maximum(_image(planes, planes.details), 0))
+    # The finest plane is added last, so it can cancel the others exactly.
+    others = planes.rebuild([0] + [1] * (len(planes.scales) - 1))
+    return replace(planes, details=[np.maximum(planes.details[0], -others), *planes.details[1:]])
+
+
+def _energy_ratio(p: rules.Plane) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.where(
+            p.noise > 0, np.minimum(np.square(np.abs(p.w) / p.noise), 1e12), 1e12 + 0 * np.abs(p.w)
+        )
+
+
+def _locally_shrunk(window: Window, w: np.ndarray, energy: np.ndarray, j: int) -> np.ndarray:
+    size = local_wiener.DESIGNS[len(window)].box
+    mean = smooth(energy, window, grown(window, 0), (1 / size,) * size, j)
+    return as_float(cut(w, window)) * local_wiener.gain(mean, len(window))
+
+
+def local_by_plane(planes: Decomposition, noise: Noise) -> Decomposition:
+    """`local_wiener` for planes that make no whole image, and so cannot be split by direction."""
+    transform, real = planes.transform, float_type(planes.details[0].real.dtype)
+    energies, planes = apply(planes, Rule(_energy_ratio), noise, [0] * len(planes.scales), real)
+    details = []
+    for scale, w, energy in zip(planes.scales, planes.details, energies):
+        j = transform.octave(scale)
+        depth = local_wiener.DESIGNS[len(transform.dims)].box // 2 * 2**j
+        shrink = partial(_locally_shrunk, j=j)
+        details.append(
+            map_windows(shrink, [w, energy], transform.modes, depth, float_type(w.dtype))
+        )
+    return replace(planes, details=details)
