@@ -95,7 +95,7 @@ def zarr_to_zarr() -> None:
             to_zarr=lambda: image.wavelet.atrous().to_zarr(fresh(out)),
             six_copies=lambda: as_planes([image.data] * 5, image.data).to_zarr(fresh(out)),
             scipy=lambda: as_planes(*planes_by(overlap_step, image.data)).to_zarr(fresh(out)),
-            # SAVE
+            save=lambda: xwave.save(image.wavelet.atrous(), fresh(out)),
         )
     for name, seconds in times.items():
         report(f"8192² zarr to zarr: {name}", f"{seconds:.2f} s")

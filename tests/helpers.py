@@ -72,3 +72,21 @@ class PeakBlocks(Callback):
     def _posttask(self, key, result, graph, state, worker):
         held = sum(getattr(value, "nbytes", 0) for value in state["cache"].values())
         self.peak = max(self.peak, held)
+
+
+def sky_header(style="cdelt"):
+    from astropy.io import fits
+
+    header = fits.Header(
+        {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": 2.0}
+    )
+    header.update(CRPIX1=40.5, CRPIX2=30.0)
+    if style in ("cd", "sip"):
+        header.update(CD1_1=-1e-3, CD1_2=2e-4, CD2_1=3e-4, CD2_2=1e-3)
+    else:
+        header.update(CDELT1=-1e-3, CDELT2=2e-3)
+    if style == "sip":
+        header.update(CTYPE1="RA---TAN-SIP", CTYPE2="DEC--TAN-SIP", A_ORDER=2, B_ORDER=2)
+        header.update(A_2_0=1e-4, A_1_1=2e-4, B_0_2=3e-4, B_2_0=1e-4)
+    header.update({"crota": {"CROTA2": 20.0}, "pc": {"PC1_2": 0.2, "PC2_1": -0.3}}.get(style, {}))
+    return header

@@ -10,13 +10,20 @@ from xwave import accessors as _accessors  # noqa: F401
 
 if TYPE_CHECKING:
     from xwave import datasets
+    from xwave.io.opening import open_dataarray, open_transform
+    from xwave.io.saving import save
     from xwave.restoration.quality import compare
 
 __version__ = "0.1.0"
-__all__ = ["compare", "datasets"]
+__all__ = ["compare", "datasets", "open_dataarray", "open_transform", "save"]
 
 # numba, dask and zarr load on first use, so that the import and `xwave --help` stay quick.
-_HOMES = {"compare": "xwave.restoration.quality"}
+_HOMES = {
+    "compare": "xwave.restoration.quality",
+    "open_dataarray": "xwave.io.opening",
+    "open_transform": "xwave.io.opening",
+    "save": "xwave.io.saving",
+}
 
 
 def __getattr__(name: str) -> Any:

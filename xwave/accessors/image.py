@@ -139,3 +139,12 @@ class ImageAccessor:
             sigma=sigma, k=k, iterations=iterations, positive=positive,
             noise=noise, gain=gain, read_noise=read_noise, offset=offset,
         )  # fmt: skip
+
+    def wcs(self) -> Any:
+        """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.
+
+        Its axes are the file's, in the file's order.
+        """
+        from xwave._wcs import wcs
+
+        return wcs(self._image)

@@ -103,3 +103,20 @@ class TransformAccessor:
 
         model = {"noise": noise, "gain": gain, "read_noise": read_noise, "offset": offset}
         return pack_mask(support(self._planes(), sigma, k, **model), "support")
+
+    def plot(self) -> Any:
+        """Draw the planes, and return the matplotlib Figure. This computes.
+
+        Signals are stacked traces, or a scalogram for a CWT. Of a batch, the first element is
+        drawn, and of a cube its middle slice: select first to see another. A large plane is
+        reduced chunk by chunk, each cell showing its value of largest magnitude.
+
+        Examples
+        --------
+        >>> figure = xr.DataArray([0.0, 0, 0, 16, 0, 0, 0]).wavelet.atrous(1).wavelet.plot()
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['scale 1', 'smooth']
+        """
+        from xwave.plot import planes
+
+        return planes(self._result)

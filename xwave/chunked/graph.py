@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -51,10 +52,15 @@ class _Tasks(Mapping[Any, Task]):
 
 
 def build(
-    label: str, make: TaskMaker, chunks: Chunks, dtype: Any, inputs: Sequence[Array]
+    label: str,
+    make: TaskMaker,
+    chunks: Chunks,
+    dtype: Any,
+    inputs: Sequence[Array],
+    pure: bool = True,
 ) -> Array:
     """The dask array whose block `index` is computed by `make(index)` from blocks of `inputs`."""
-    name = f"{label}-{tokenize(make, chunks, str(dtype))}"
+    name = f"{label}-{tokenize(make, chunks, str(dtype)) if pure else uuid.uuid4().hex}"
     tasks = _Tasks(name, tuple(map(len, chunks)), make)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=list(inputs))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
@@ -111,3 +117,8 @@ def generate(function: Callable[..., np.ndarray], chunks: Chunks, dtype: Any) ->
 
 def normalise(chunks: Any, shape: Sequence[int], dtype: Any) -> Chunks:
     return da.core.normalize_chunks(chunks, tuple(shape), dtype=dtype)
+
+
+def placeholder(array: Array) -> Array:
+    """An array of the same layout and no history."""
+    return da.empty(array.shape, chunks=array.chunks, dtype=array.dtype.newbyteorder("="))

@@ -78,7 +78,7 @@ def _first(value: Any, *_: Any) -> Any:
     return value
 
 
-class _Rerun(Mapping[Any, Any]):
+class Rerun(Mapping[Any, Any]):
     """The tasks of `arrays` under new names, the first of them waiting for `gate`.
 
     `dask.graph_manipulation.bind` has this job, but leaves the references inside `Task` objects
@@ -143,7 +143,7 @@ def again(arrays: Sequence[Array], after: Sequence[Array]) -> list[Array]:
     keys = list(flatten([statistic.__dask_keys__() for statistic in after]))
     gate = build("statistics", partial(_gate_task, keys), ((1,),), object, after)
     token = tokenize([array.name for array in lazy], gate.name)
-    tasks = _Rerun(token, lazy, (gate.name, 0))
+    tasks = Rerun(token, lazy, (gate.name, 0))
     graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate])
     holder = da.Array(graph, f"again-{token}", ((1,),), dtype=object)
     return [

@@ -38,7 +38,8 @@ def spatial_pair(dims: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
 
 def choose_dims(image: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
     if dims is None:
-        if pair := spatial_pair(image.dims):
+        pair = spatial_pair(image.dims)
+        if pair and any(image.sizes[dim] > 1 for dim in pair):
             return tuple(dim for dim in image.dims if dim in pair)
         return tuple([dim for dim in image.dims if image.sizes[dim] > 1][-2:] or image.dims[-1:])
     chosen = tuple(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else (dims,)
@@ -81,7 +82,7 @@ class Labels:
     coords: xr.Coordinates
     attrs: dict[str, Any]
     name: Hashable
-    grid_mapping: str | None
+    encoding: dict[str, Any]
 
     @classmethod
     def of(cls, image: xr.DataArray, dims: tuple[Hashable, ...]) -> "Labels":
@@ -89,7 +90,9 @@ class Labels:
         attrs = {key: value for key, value in image.attrs.items() if key not in _PACKING}
         # xarray names an unnamed array after its dask key, which says nothing of the data.
         name = None if re.search(r"-[0-9a-f]{32}$", str(image.name)) else image.name
-        return cls(image.dims, dims, coords, attrs, name, image.encoding.get("grid_mapping"))
+        # rioxarray finds the CRS by grid_mapping, and `save` guards the source.
+        encoding = {k: v for k, v in image.encoding.items() if k in ("grid_mapping", "source")}
+        return cls(image.dims, dims, coords, attrs, name, encoding)
 
     @property
     def batch(self) -> tuple[Hashable, ...]:
@@ -105,7 +108,7 @@ class Labels:
         variable = xr.Variable((*lead, *self.batch, *self.dims), array, dict(self.attrs))
         if array.dtype == bool:
             variable.attrs.pop("units", None)
-        variable.encoding = {"grid_mapping": self.grid_mapping} if self.grid_mapping else {}
+        variable.encoding = dict(self.encoding)
         return variable.transpose(*lead, *self.order)
 
     def image(self, array: Array) -> xr.DataArray:

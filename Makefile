@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test docs bench installs
+
+demo: $(VENV)/.plot
+	$(BIN)/xwave demo
+
+test: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" bash ci/check.sh
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -W -q docs build/docs
+
+bench: $(VENV)/.bench
+	PATH="$(abspath $(BIN)):$$PATH" bash benchmarks/run.sh
+
+installs:
+	bash ci/installs.sh $(PYTHON)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp file an extra.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@

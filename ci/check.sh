@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Every check, in an environment that has xwave[dev]. `make test` sets one up.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+ruff check .
+ruff format --check .
+mypy
+pytest -q -n 2

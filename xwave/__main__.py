@@ -1,0 +1,4 @@
+from xwave.cli import main
+
+if __name__ == "__main__":
+    main()

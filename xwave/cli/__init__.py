@@ -1,0 +1,38 @@
+"""The `xwave` command. It imports the library only once there is work, so that help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from xwave.cli.commands import xwave as _group
+
+
+def _say(kind: str, message: Any) -> None:
+    click.echo(f"xwave: {kind}: {' '.join(str(message).split())}", err=True)
+
+
+def _fail(message: Any, status: int) -> NoReturn:
+    _say("error", message)
+    sys.exit(status)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    os.environ.setdefault("MPLBACKEND", "agg")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _group.main(arguments, "xwave", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as request:
+        click.echo(request.format_message())
+    except click.ClickException as error:
+        _fail(f"{error.format_message()} See --help.", 2)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted. If the output is zarr, the same command resumes it.", 130)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        if os.environ.get("XWAVE_TRACEBACK"):
+            raise
+        _fail(str(error) or type(error).__name__, 1)

@@ -1,0 +1,108 @@
+"""The commands."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import xwave as library
+from xwave.cli import options
+from xwave.cli.options import Job, option, started
+
+
+@click.group(
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "show_default": True,
+        "max_content_width": 100,
+    }
+)
+@click.version_option(library.__version__, message="xwave %(version)s")
+def xwave() -> None:
+    """Multiscale analysis of images too large for memory.
+
+    INPUT is zarr, FITS, TIFF, GeoTIFF, netCDF or .npy, by path or URL. OUTPUT is zarr, FITS or
+    GeoTIFF, by suffix. If a job that writes zarr dies, the same command resumes it.
+
+    \b
+    Examples:
+      xwave demo
+      xwave atrous mosaic.fits planes.zarr --plot planes.png
+      xwave denoise mosaic.fits clean.fits
+    """
+
+
+@xwave.command()
+@click.argument("folder", default="xwave-demo", type=click.Path(file_okay=False, path_type=Path))
+@option("--size", default=4096, type=click.IntRange(64), help="The mosaic's side, in pixels.")
+@options.quiet
+def demo(folder: Path, size: int, quiet: bool) -> None:
+    """Make a synthetic mosaic, transform it and draw its planes.
+
+    The results go to FOLDER, by default xwave-demo, and replace those of an earlier demo.
+
+    \b
+    Example:
+      xwave demo --size 8192
+    """
+    from xwave.demo import run
+
+    run(folder, size, not quiet, (lambda text: None) if quiet else click.echo)
+
+
+@xwave.command()
+@options.scales
+@options.taps
+@options.job()
+def atrous(**settings: Any) -> None:
+    """Split an image into à trous planes.
+
+    \b
+    Examples:
+      xwave atrous mosaic.fits planes.zarr --scales 6 --plot planes.png
+      xwave atrous sst.nc planes.zarr --variable sst --boundary lon=wrap
+    """
+    with started(settings) as (job, image):
+        planes = image.wavelet.atrous(**settings)
+        job.save(planes)
+        job.draw(planes.wavelet.plot)
+
+
+def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
+    from xwave.plot import before_and_after
+
+    job.save(result)
+    # Reading the result back is far cheaper than computing it again.
+    job.draw(lambda: before_and_after(image, job.reopen(result), job.dims, title))
+
+
+@xwave.command()
+@option(
+    "--method", default="local_wiener", metavar="NAME",
+    help="local_wiener, wiener, hierarchical_wiener, hard, soft, iterative or hierarchical_threshold.",
+)  # fmt: skip
+@options.scales
+@option(
+    "-k",
+    "--k",
+    default="3",
+    type=options.numbers,
+    metavar="K",
+    help="The threshold in σ, or one a scale: 4,3,3.",
+)
+@options.noise
+@option("--positive", is_flag=True, help="Allow no negative values.")
+@option("--iterations", default=6, help="For the iterative method.")
+@options.taps
+@options.job()
+def denoise(**settings: Any) -> None:
+    """Remove the noise from an image.
+
+    \b
+    Examples:
+      xwave denoise mosaic.fits clean.zarr
+      xwave denoise radio.fits clean.fits --sigma per_scale --plot
+      xwave denoise cells.tif clean.tif --noise mixed --gain 2.1 --read-noise 4 --offset 100
+    """
+    with started(settings) as (job, image):
+        _save_restored(job, image, image.wavelet.denoise(**settings), "denoised")

@@ -1,0 +1,229 @@
+"""Options that several commands share, and the job that they describe."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+import xwave
+from xwave._extras import require
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def numbers(text: Any) -> Any:
+    """3 or 4,3,3."""
+    values = [float(word) for word in _words(str(text))]
+    return values[0] if len(values) == 1 else values
+
+
+def kernel(text: str) -> Any:
+    return numbers(text) if "," in text else text
+
+
+def boundary(text: str) -> Any:
+    """mirror or lon=wrap,lat=nearest."""
+    return dict(word.partition("=")[::2] for word in _words(text)) if "=" in text else text
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    if not isinstance(value := json.loads(text), dict):
+        raise ValueError('expected a JSON object, such as {"anon": true}')
+    return value
+
+
+def _all(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+option = click.option
+quiet = option("-q", "--quiet", is_flag=True, help="No progress bar and no report.")
+scales = option("--scales", default=5, help="The number of detail planes.")
+taps = option(
+    "--kernel", default="b3", type=kernel, metavar="NAME", help="b3, linear, or taps such as 1,2,1."
+)
+sigma = option(
+    "--sigma",
+    metavar="VALUE",
+    help="The noise: a number, per_scale, or the file of a map. [default: estimated]",
+)
+noise = _all(
+    sigma,
+    option("--noise", default="gaussian", metavar="MODEL", help="gaussian, poisson or mixed."),
+    option("--gain", default=1.0, help="The value of one count."),
+    option("--read-noise", type=float, help="The σ of the Gaussian part of mixed noise."),
+    option("--offset", default=0.0, help="The value of no counts."),
+)
+
+
+def job(output: str = "OUTPUT") -> Callable[[Any], Any]:
+    return _all(
+        click.argument("source", metavar="INPUT"),
+        click.argument("target", metavar=output),
+        option(
+            "--boundary",
+            default="mirror",
+            type=boundary,
+            metavar="NAME",
+            help="mirror, reflect, nearest or wrap; or by dimension, as in lon=wrap.",
+        ),
+        option(
+            "--dims",
+            type=_words,
+            metavar="A,B",
+            help="The dimensions to transform. [default: the image's]",
+        ),
+        option(
+            "--variable",
+            "--hdu",
+            metavar="NAME",
+            help="Which image of INPUT: a variable or a FITS HDU.",
+        ),
+        option(
+            "--chunks",
+            type=click.IntRange(1),
+            metavar="N",
+            help="A chunk's side. [default: about 1024]",
+        ),
+        option(
+            "--storage-options",
+            type=_json_object,
+            metavar="JSON",
+            help="For URLs, as fsspec takes them.",
+        ),
+        option("--overwrite", is_flag=True, help=f"Replace {output}, once the new one is whole."),
+        option(
+            "--plot",
+            is_flag=False,
+            flag_value="",
+            metavar="[FILE]",
+            help=f"Save a picture. [default FILE: {output} as .png]",
+        ),
+        option(
+            "--workers", type=click.IntRange(1), metavar="N", help="Threads. [default: one a core]"
+        ),
+        option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster instead."),
+        quiet,
+    )
+
+
+@dataclass
+class Job:
+    source: str
+    target: str
+    dims: list[str] | None
+    variable: str | None
+    chunks: int | None
+    storage_options: dict[str, Any] | None
+    overwrite: bool
+    plot: str | None
+    workers: int | None
+    scheduler: str | None
+    quiet: bool
+
+    @property
+    def progress(self) -> bool | None:
+        return False if self.quiet else None
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            click.echo(text)
+
+    def open(self, path: str, variable: str | None = None) -> Any:
+        return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
+
+    def save(self, result: Any) -> None:
+        xwave.save(
+            result,
+            self.target,
+            self.overwrite,
+            progress=self.progress,
+            storage_options=self.storage_options,
+        )
+        self.say(f"Wrote {self.target}")
+
+    def reopen(self, result: Any) -> Any:
+        """The saved image, with the dimensions of `result`."""
+        from xwave.transforms.labels import choose_dims, spatial_pair
+
+        saved = self.open(self.target)
+        if self.target.lower().endswith((".tif", ".tiff")):
+            result = result.transpose(
+                ..., *(spatial_pair(result.dims) or choose_dims(result, None))
+            )
+        return result.copy(data=saved.data.reshape(result.shape))
+
+    def draw(self, figure: Callable[[], Any]) -> None:
+        if self.plot:
+            figure().savefig(self.plot, dpi=110)
+            self.say(f"Wrote {self.plot}")
+
+    def check_plot(self) -> None:
+        """Before the work, not hours after it."""
+        if self.plot is None:
+            return
+        kinds = require(
+            "matplotlib.backend_bases", "plot"
+        ).FigureCanvasBase.get_supported_filetypes()
+        beside = Path(self.target).name if "://" in self.target else self.target
+        path = Path(self.plot or Path(beside).with_suffix(".png"))
+        if path.suffix[1:].lower() not in kinds:
+            raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, got {path}")
+        if path.resolve() in (Path(self.source).resolve(), Path(self.target).resolve()):
+            raise ValueError(f"--plot {path} would overwrite the input or the output")
+        if path.exists() and not self.overwrite:
+            raise FileExistsError(f"{path} exists; to replace it, use --overwrite")
+        if not path.parent.is_dir() and path.parent != Path(self.target).parent:
+            raise FileNotFoundError(f"--plot {path}: there is no folder {path.parent}")
+        self.plot = str(path)
+
+    def noise(self, text: str, image: Any) -> Any:
+        try:
+            return numbers(text)
+        except ValueError:
+            if text == "per_scale":
+                return text
+        noise_map = self.open(text)
+        # Two files name their axes as they please: go by shape.
+        return (
+            image.copy(data=noise_map.data)
+            if noise_map.shape == image.shape
+            else noise_map.squeeze().data
+        )
+
+
+@contextmanager
+def started(options: dict[str, Any]) -> Iterator[tuple[Job, Any]]:
+    """The job and its image. What remains in `options` is the library call's arguments."""
+    from xwave.chunked.run import using
+    from xwave.transforms.labels import choose_dims
+
+    work = Job(**{name: options.pop(name) for name in Job.__dataclass_fields__})
+    if work.workers and work.scheduler:
+        raise ValueError(
+            "--workers sets this machine's threads, so it does not go with --scheduler"
+        )
+    work.check_plot()
+    options["dims"] = work.dims
+    open_as = {"dims": work.dims, "storage_options": work.storage_options}
+    image = xwave.open_dataarray(work.source, work.variable, **open_as)
+    if work.chunks:
+        chunks = dict(zip(image.dims, image.data.chunksize)) | dict.fromkeys(
+            choose_dims(image, work.dims), work.chunks
+        )
+        image = xwave.open_dataarray(work.source, work.variable, chunks, **open_as)
+    if options.get("sigma") is not None:
+        options["sigma"] = work.noise(options["sigma"], image)
+    with using(work.workers, work.scheduler):
+        yield work, image

@@ -1,0 +1,235 @@
+"""Pictures of planes and images. Large ones are reduced block by block, never loaded."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xwave._extras import require
+from xwave.chunked.graph import Array
+from xwave.chunked.halos import chunks_of, map_spans
+from xwave.chunked.run import compute
+from xwave.kernels.window import Span, Window, as_float
+from xwave.transforms.labels import choose_dims, spatial_pair
+from xwave.transforms.layout import Result, unpack
+
+_MOST_SAMPLES = {1: 4000, 2: 600}
+_MOST_PANELS = 16
+
+
+class Panel(NamedTuple):
+    title: str
+    values: xr.DataArray
+    signed: bool
+
+
+def _cells(window: Window, block: np.ndarray, steps: Sequence[int], peaks: bool) -> np.ndarray:
+    """Each cell's mean; or its value of largest magnitude, since a plane's mean is about 0."""
+    block = as_float(block)
+    block = np.where(np.isfinite(block), block, np.nan)
+
+    def over_cells(function: Any, values: np.ndarray) -> np.ndarray:
+        for axis, step in enumerate(steps):
+            values = function.reduceat(values, np.arange(0, values.shape[axis], step), axis)
+        return values
+
+    if peaks:
+        high, low = over_cells(np.fmax, block), over_cells(np.fmin, block)
+        return np.where(high >= -low, high, low)
+    count = over_cells(np.add, np.isfinite(block).astype(np.float32))
+    return over_cells(np.add, np.nan_to_num(block)) / np.where(count, count, np.nan)
+
+
+def _shrunk(array: Array, steps: Sequence[int], peaks: bool) -> Array:
+    spans, chunks = [], []
+    for sizes, step in zip(chunks_of([array], array.ndim), steps):
+        size = sum(sizes)
+        cuts = np.unique(-(-np.cumsum([0, *sizes]) // step)).tolist()  # in cells
+        spans.append(
+            tuple(
+                Span.of(size, "nearest", a * step, min(b * step, size))
+                for a, b in zip(cuts, cuts[1:])
+            )
+        )
+        chunks.append(tuple(np.diff(cuts).tolist()))
+    return map_spans(
+        partial(_cells, steps=steps, peaks=peaks), [array], tuple(spans), tuple(chunks), np.float64
+    )
+
+
+class _Small(NamedTuple):
+    panel: Panel
+    values: np.ndarray
+    steps: list[int]
+
+
+def _reduce(panels: Sequence[Panel]) -> list[_Small]:
+    steps = [[-(-n // _MOST_SAMPLES[p.values.ndim]) for n in p.values.shape] for p in panels]
+    real = (abs(p.values) if p.values.dtype.kind == "c" else p.values for p in panels)
+    small = compute(*(_shrunk(v.data, s, p.signed) for v, s, p in zip(real, steps, panels)))
+    return [_Small(*each) for each in zip(panels, small, steps)]
+
+
+def _literal(text: Any) -> str:
+    return str(text).replace("$", r"\$")
+
+
+def _label(array: xr.DataArray, dim: Any) -> str:
+    units = (
+        array[dim].attrs.get("units")
+        if dim in array.coords
+        else "pixel"
+        if array.ndim > 1
+        else "sample"
+    )
+    return _literal(f"{dim} [{units}]" if units else dim)
+
+
+def _positions(array: xr.DataArray, dim: Any, step: int) -> np.ndarray:
+    """Of the cells' centres."""
+    values = array[dim].to_numpy()
+    values = values if values.dtype.kind in "iufM" else np.arange(values.size)
+    starts = np.arange(0, values.size, step)
+    return values[(starts + np.minimum(starts + step, values.size) - 1) // 2]
+
+
+def _limits(values: np.ndarray, signed: bool) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return -1, 1
+    if signed:
+        top = float(np.percentile(np.abs(finite), 99.5)) or float(np.abs(finite).max()) or 1
+        return -top, top
+    low, high = np.percentile(finite, [0.5, 99.5])
+    return (low, high) if high > low else (low - 1, high + 1)
+
+
+def _draw_image(axes: Any, small: _Small) -> None:
+    array, signed = small.panel.values, small.panel.signed and small.panel.values.dtype.kind != "c"
+    y, x = (_positions(array, dim, step) for dim, step in zip(array.dims, small.steps))
+    colours = (
+        require("matplotlib", "plot")
+        .colormaps["RdBu_r" if signed else "viridis"]
+        .with_extremes(bad="0.6")
+    )
+    low, high = _limits(small.values, signed)
+    style = {"cmap": colours, "vmin": low, "vmax": high}
+    even = all(
+        c.dtype.kind != "M" and np.allclose(np.diff(c)[:-1], np.diff(c)[:1], rtol=1e-2, atol=0)
+        for c in (y, x)
+    )
+    if even:
+        extent = []
+        for centres in (x.astype(float), y.astype(float)):
+            half = (centres[1] - centres[0]) / 2 if centres.size > 1 else 0.5
+            extent += [centres[0] - half, centres[0] + (2 * centres.size - 1) * half]
+        shape = abs((extent[3] - extent[2]) / (extent[1] - extent[0]))
+        drawn = axes.imshow(
+            small.values,
+            origin="lower",
+            extent=extent,
+            aspect="equal" if 0.2 < shape < 5 else "auto",
+            **style,
+        )
+    else:
+        drawn = axes.pcolormesh(x, y, small.values, rasterized=True, **style)
+    # Coordinates rise upwards, as on a map; bare rows run down, as in a photograph.
+    axes.set_xlim(sorted(axes.get_xlim()))
+    axes.set_ylim(sorted(axes.get_ylim(), reverse=array.dims[0] not in array.coords))
+    axes.set(
+        title=_literal(small.panel.title),
+        xlabel=_label(array, array.dims[1]),
+        ylabel=_label(array, array.dims[0]),
+    )
+    axes.locator_params(nbins=4)
+    axes.figure.colorbar(drawn, ax=axes, label=_literal(array.attrs.get("units", "")))
+
+
+def _figure(size: tuple[float, float], note: str) -> Any:
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="compressed")
+    if note:
+        figure.suptitle(_literal(note))
+    return figure
+
+
+def draw(panels: Sequence[Panel], note: str = "") -> Any:
+    """Images side by side, or signals one above the other."""
+    require("matplotlib", "plot")
+    smalls = _reduce(panels)
+    if panels[0].values.ndim == 1:
+        figure = _figure((9, 0.8 + 1.1 * len(panels)), note)
+        for axes, small in zip(
+            figure.subplots(len(panels), sharex=True, squeeze=False).flat, smalls
+        ):
+            array = small.panel.values
+            axes.plot(_positions(array, array.dims[0], small.steps[0]), small.values, linewidth=0.7)
+            axes.set_ylabel(_literal(small.panel.title))
+            if small.panel.signed:
+                top = max(map(abs, axes.get_ylim()))
+                axes.set_ylim(-top, top)
+        axes.set_xlabel(_label(array, array.dims[0]))
+        return figure
+    columns = min(len(panels), 3 if len(panels) <= 12 and len(panels) != 4 else 4)
+    rows, (height, width) = math.ceil(len(panels) / columns), panels[0].values.shape
+    side = 7 if len(panels) == 1 else 3
+    figure = _figure(
+        ((side + 1.5) * columns, (side * min(max(height / width, 0.4), 1.5) + 0.8) * rows), note
+    )
+    for i, small in enumerate(smalls):
+        _draw_image(figure.add_subplot(rows, columns, i + 1), small)
+    return figure
+
+
+def one_view(array: xr.DataArray, dims: Sequence[Any]) -> tuple[xr.DataArray, str]:
+    """The first batch element, cut through the middle if it is a cube; and words that say so."""
+    shown = spatial_pair(dims) or tuple(dims)[-2:]
+    at = {dim: n // 2 if dim in dims else 0 for dim, n in array.sizes.items() if dim not in shown}
+    note = ", ".join(
+        f"{dim} = {array[dim].to_numpy()[i]}" for dim, i in at.items() if array.sizes[dim] > 1
+    )
+    return array.isel(at).transpose(*shown), note
+
+
+def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Any, title: str) -> Any:
+    dims = choose_dims(image, dims)
+    (before, note), (after, _) = one_view(image, dims), one_view(result, dims)
+    removed = before.copy(data=before.data - after.data)
+    return draw(
+        [
+            Panel("input", before, False),
+            Panel(title, after, False),
+            Panel("difference", removed, True),
+        ],
+        note,
+    )
+
+
+def planes(result: Result) -> Any:
+    found = unpack(result)
+    transform, panels = found.transform, []
+    tree = isinstance(result, xr.DataTree)
+    for scale in found.scales:
+        plane = result[f"scale_{scale}"]["detail"] if tree else result["detail"]
+        plane = plane.sel(scale=scale) if "scale" in plane.dims else plane
+        name, bands = transform.bands or ("", [None])
+        for band in bands:
+            view, note = one_view(plane.sel({name: band}) if name else plane, transform.dims)
+            panels.append(
+                Panel(
+                    f"scale {scale:.4g}" + (f", {name} {band}" if len(bands) > 1 else ""),
+                    view,
+                    True,
+                )
+            )
+    # SCALOGRAM
+    if len(panels) > _MOST_PANELS:
+        panels = [
+            panels[i] for i in np.linspace(0, len(panels) - 1, _MOST_PANELS).round().astype(int)
+        ]
+    if found.smooth is not None:
+        smooth = result["smooth"]["smooth"] if tree else result["smooth"]
+        panels.append(Panel("smooth", one_view(smooth, transform.dims)[0], False))
+    return draw(panels, note)
