@@ -1,3 +1,4 @@
+from contextlib import contextmanager
 from pathlib import Path
 
 import dask
@@ -40,22 +41,33 @@ def no_compute():
     return lambda: dask.config.set(scheduler=refuse)
 
 
-@pytest.fixture
-def cluster():
+@contextmanager
+def _two_workers(default):
     from distributed import Client, LocalCluster
 
-    options = {
+    loopback = {
         "host": "127.0.0.1",
         "dashboard_address": None,
         "worker_dashboard_address": "127.0.0.1:0",
     }
+    scheduler = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with (
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            **options,
+            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **loopback
         ) as workers,
-        Client(workers) as client,
+        Client(workers, set_as_default=default) as client,
     ):
+        yield client
+
+
+@pytest.fixture
+def cluster():
+    """Worker processes that run every graph of the test."""
+    with _two_workers(True) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def shared_cluster():
+    with _two_workers(False) as client:
         yield client

@@ -90,3 +90,16 @@ def sky_header(style="cdelt"):
         header.update(A_2_0=1e-4, A_1_1=2e-4, B_0_2=3e-4, B_2_0=1e-4)
     header.update({"crota": {"CROTA2": 20.0}, "pc": {"PC1_2": 0.2, "PC2_1": -0.3}}.get(style, {}))
     return header
+
+
+def planes_of(result):
+    """The arrays of a Dataset or a DataTree, finest first."""
+    if isinstance(result, xr.Dataset):
+        return [*result.detail, *([result.smooth] if "smooth" in result else [])]
+    return [array for node in result.children.values() for array in node.data_vars.values()]
+
+
+def moffat(half=15):
+    y, x = np.ogrid[-half : half + 1, -half : half + 1]
+    psf = (1 + (x * x + y * y) / 9) ** -2.5
+    return psf / psf.sum()

@@ -106,3 +106,13 @@ def test_a_mistake_gets_one_line(sky, tmp_path, capsys, arguments, message):
     assert stop.value.code != 0
     assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["in.fits"]
+
+
+def test_deconvolve(sky):
+    psf = np.outer([1.0, 2, 1], [1, 2, 1])
+    fits.writeto("psf.fits", psf)
+    main(["deconvolve", "in.fits", "o.fits", "--psf", "psf.fits", "--iterations", "5"])
+    assert_array_equal(fits.getdata("o.fits"), sky.wavelet.deconvolve(psf, iterations=5))
+    with pytest.raises(SystemExit):
+        main(["deconvolve", "in.fits", "psf.fits", "--psf", "psf.fits", "--overwrite"])
+    assert_array_equal(fits.getdata("psf.fits"), psf)

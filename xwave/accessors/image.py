@@ -67,6 +67,65 @@ class ImageAccessor:
         """
         return self._transform("atrous", dims, scales=scales, kernel=kernel, boundary=boundary)
 
+    def fourier(
+        self,
+        scales: int = 5,
+        *,
+        dims: Dims = None,
+        psf: Any = None,
+        wavelet: str = "difference",
+        boundary: Boundary = "mirror",
+    ) -> xr.Dataset:
+        """The isotropic transform defined in Fourier space, with planes of the image's size.
+
+        In memory it is exact. In chunks it is within 1e-4 of the image's peak, for the default
+        scaling function φ̂(ν) = 3/2·B3(4ν).
+
+        Parameters
+        ----------
+        scales : int
+            The number of detail planes, from 1 to 16.
+        psf : array, optional
+            Take the magnitude of this PSF's spectrum for φ̂. It may have no holes.
+        wavelet : {"difference", "energy"}
+            ĝ = 1 − ĥ, whose planes sum to the image; or ĝ = √(1 − ĥ²), whose energies do.
+
+        Examples
+        --------
+        >>> signal = xr.DataArray([1.0, 5, 2, 8, 3, 0, 4])
+        >>> signal.wavelet.fourier(2, wavelet="energy").wavelet.reconstruct().values.round(9) + 0
+        array([1., 5., 2., 8., 3., 0., 4.])
+        """
+        return self._transform(
+            "fourier", dims, scales=scales, psf=psf, wavelet=wavelet, boundary=boundary
+        )
+
+    def pyramid(
+        self,
+        scales: int = 5,
+        *,
+        dims: Dims = None,
+        psf: Any = None,
+        wavelet: str = "difference",
+        boundary: Boundary = "mirror",
+    ) -> xr.DataTree:
+        """`fourier`, decimated: each scale has half the samples of the last along each dimension.
+
+        Returns
+        -------
+        xarray.DataTree
+            Children ``scale_1`` to ``scale_N``, each with ``detail``, and ``smooth``.
+
+        Examples
+        --------
+        >>> tree = xr.DataArray([1.0, 5, 2, 8, 3, 0, 4], dims="x").wavelet.pyramid(2)
+        >>> tree["scale_2"].detail.x.values
+        array([0.75, 2.25, 3.75, 5.25])
+        """
+        return self._transform(
+            "pyramid", dims, scales=scales, psf=psf, wavelet=wavelet, boundary=boundary
+        )
+
     def estimate_noise(self, *, dims: Dims = None, boundary: Boundary = "mirror") -> xr.DataArray:
         """The σ of the image's white noise, one per batch element.
 
@@ -137,6 +196,67 @@ class ImageAccessor:
         return denoise(
             self._image, method, dims=dims, scales=scales, kernel=kernel, boundary=boundary,
             sigma=sigma, k=k, iterations=iterations, positive=positive,
+            noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+        )  # fmt: skip
+
+    def deconvolve(
+        self,
+        psf: Any,
+        *,
+        method: str = "landweber",
+        iterations: int | None = None,
+        sigma: Any = None,
+        filter: str | None = "auto",
+        wavelets: str = "atrous",
+        accelerate: bool = True,
+        recentre: bool = False,
+        scales: int = 5,
+        k: float | Sequence[float] = 3,
+        noise: str = "gaussian",
+        gain: float = 1.0,
+        read_noise: float | None = None,
+        offset: float = 0.0,
+        dims: Dims = None,
+        boundary: Boundary = "mirror",
+    ) -> xr.DataArray:
+        """The image without the blur of `psf`.
+
+        The result is not negative, except where the sky itself is.
+
+        Parameters
+        ----------
+        psf : array or DataArray
+            Of any size, with an axis per transformed dimension. It is normalised, and loaded if
+            lazy. Its centre is index n//2.
+        method : {"landweber", "richardson_lucy"}
+            Wavelet filtering and then Landweber's iteration; or Richardson-Lucy on the part of
+            the residual that lies in the multiresolution support.
+        iterations : int, optional
+            100 for the default method, which stops by itself region by region; else 50.
+        filter : str or None
+            The `denoise` method to run first. ``"auto"`` is ``"local_wiener"``, with the PSF's
+            wavelets ``"hierarchical_wiener"``, and for Richardson-Lucy none.
+        wavelets : {"atrous", "psf"}
+            Filter à trous planes, or those of ``fourier(psf=psf)``.
+        accelerate : bool
+            False gives the plain Landweber iteration of the paper, which never stops by itself.
+        recentre : bool
+            Take the PSF's peak for its centre. Otherwise a peak elsewhere gives a warning.
+        sigma, scales, k, noise, gain, read_noise, offset
+            As for `denoise`.
+
+        Examples
+        --------
+        >>> blurred = xr.DataArray([0.0] * 9 + [1, 2, 1] + [0] * 9)
+        >>> blurred.wavelet.deconvolve([1, 2, 1], sigma=0).values[8:13].round(1)
+        array([0., 0., 4., 0., 0.])
+        """
+        from xwave.restoration.deconvolve import deconvolve
+
+        return deconvolve(
+            self._image, psf, method=method, iterations=iterations, sigma=sigma, filter=filter,
+            wavelets=wavelets, accelerate=accelerate, recentre=recentre, scales=scales, k=k,
+            dims=dims, boundary=boundary,
             noise=noise, gain=gain, read_noise=read_noise, offset=offset,
         )  # fmt: skip
 

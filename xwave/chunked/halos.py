@@ -42,14 +42,27 @@ SMALL_WINDOW = 2**17  # below this, tasks cost more than arithmetic
 ROW = 4096  # rows up to this long stay whole
 
 
-class Whole(NamedTuple):
-    """An argument of which every window gets all that its batch elements have: statistics."""
+class Apart(NamedTuple):
+    """An argument on a grid of its own, with its window for each output block.
+
+    Without `spans`, each block gets all that its batch elements have, as of a statistic.
+    """
 
     array: Array
+    spans: Plan | None = None
+
+
+def _with_spans(argument: Any, spans: Plan) -> tuple[Array, Plan]:
+    """An argument's array and its windows. Axes of length 1 broadcast."""
+    array, own = argument if isinstance(argument, Apart) else (argument, spans)
+    return array, tuple(
+        own[axis] if own and n > 1 else (Span.of(n, "wrap"),) * len(spans[axis])
+        for axis, n in enumerate(array.shape[-len(spans) :])
+    )
 
 
 def any_lazy(arrays: Sequence[Array]) -> bool:
-    return is_lazy(*(a.array if isinstance(a, Whole) else a for a in arrays))
+    return is_lazy(*(a.array if isinstance(a, Apart) else a for a in arrays))
 
 
 def cores() -> int:
@@ -225,13 +238,11 @@ def _rim_task(name: str, widths: Index, index: Index) -> tuple[Any, ...]:
     return _copy_rim, TaskRef((name, *index)), widths
 
 
-def _source(array: Array, spans: Plan, entire: bool) -> tuple[_Source, list[Array]]:
+def _source(array: Array, spans: Plan) -> tuple[_Source, list[Array]]:
     sizes = array.chunks[-len(spans) :]
     pieces, widths = [], []
     for chunks, axis in zip(sizes, spans):
         starts = [0, *itertools.accumulate(chunks)]
-        if entire or starts[-1] == 1:
-            axis = (Span.of(starts[-1], "wrap"),) * len(axis)
         found = tuple(_pieces(span, starts) for span in axis)
         pieces.append(found)
         # A rim pays only while it is much smaller than its block.
@@ -257,29 +268,21 @@ def lazy_windows(
         if array is None:
             sources.append(None)
             continue
-        entire = isinstance(array, Whole)
-        array = array.array if entire else array
+        array, windows = _with_spans(array, spans)
         own = array.chunks if is_lazy(array) else chunks
         array = chunked_as(array, chunks[:batch] + own[batch:])
-        source, needs = _source(array, spans, entire)
+        source, needs = _source(array, windows)
         sources.append(source)
         inputs += needs
     make = partial(_window_task, function, spans, tuple(sources))
     return build(label_of(function), make, chunks, dtype, inputs)
 
 
-def take_window(array: Array, window: Window, place: tuple[slice, ...]) -> Any:
-    """A numpy array's block for one tile. Axes of length 1 broadcast."""
-    if array is None:
-        return None
-    entire = isinstance(array, Whole)
-    array = array.array if entire else array
+def take_window(array: Array, window: Window, place: tuple[slice, ...]) -> np.ndarray:
+    """A numpy array's block for one tile."""
     batch = array.shape[: -len(window)]
     array = array[tuple(s if n > 1 else slice(None) for s, n in zip(place, batch))]
-    if entire:
-        return array
-    have = whole(array.shape, [span.mode for span in window])
-    return cut(array, have, tuple(w if h.size > 1 else h for h, w in zip(have, window)))
+    return cut(array, whole(array.shape, [span.mode for span in window]), window)
 
 
 def each_tile(
@@ -291,9 +294,12 @@ def each_tile(
 ) -> list[Any]:
     """`function` on every tile of numpy arrays: its results in order, unless they go to `out`."""
 
+    sources = [None if array is None else _with_spans(array, spans) for array in arrays]
+
     def work(tile: tuple[Index, tuple[slice, ...]]) -> Any:
-        window = window_at(spans, tile[0])
-        result = function(window, *(take_window(a, window, tile[1]) for a in arrays))
+        index, place = tile
+        blocks = (s and take_window(s[0], window_at(s[1], index), place) for s in sources)
+        result = function(window_at(spans, index), *blocks)
         if out is None:
             return result
         out[tile[1]] = result
@@ -304,7 +310,7 @@ def each_tile(
 def map_spans(
     function: Callable[..., Any], arrays: Sequence[Array], spans: Plan, chunks: Chunks, dtype: Any
 ) -> Array:
-    """`function(window, *blocks)` for each window of `spans`, giving blocks of sizes `chunks`.
+    """`function(window, *blocks)` for each window of `spans`, as blocks of sizes `chunks`.
 
     The arrays have one rank; their axes of length 1 broadcast, and None is passed through.
     """

@@ -17,6 +17,7 @@ from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
 
 FAN_IN = 16
+_KEPT = "kept-"  # marks the results that later passes use without computing them again
 
 
 def _merge_task(merge: Callable[..., Any], name: str, grid: Index, index: Index) -> tuple[Any, ...]:
@@ -71,7 +72,7 @@ def reduce_windows(
         make = partial(_merge_task, merge, level.name, grid)
         level, grid = build("merge", make, (*batch, (1,) * groups), object, [level]), (groups,)
     last = partial(_finish_task, finish, level.name, result, ndim)
-    return build(label_of(finish), last, result, np.float64, [level])
+    return build(_KEPT + label_of(finish), last, result, np.float64, [level])
 
 
 def _first(value: Any, *_: Any) -> Any:
@@ -93,10 +94,19 @@ class Rerun(Mapping[Any, Any]):
 
     @cached_property
     def tasks(self) -> dict[Any, Any]:
+        graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in self.arrays))
+        outputs = list(flatten([array.__dask_keys__() for array in self.arrays]))
+        kept = {
+            key for name in graph.layers if name.startswith(_KEPT) for key in graph.layers[name]
+        }
         with dask.config.set({"optimization.fuse.active": None}):
-            old = dict(dask.optimize(*self.arrays)[0].__dask_graph__())
-        # Blocks that a cluster holds are named by the graph without being tasks of it.
-        outputs = flatten([array.__dask_keys__() for array in self.arrays])
+            everything = da.optimize(graph, [*outputs, *kept])
+        old, pending = {}, list(outputs)
+        while pending:
+            if (key := pending.pop()) in everything and key not in old and key not in kept:
+                old[key] = everything[key]
+                pending.extend(getattr(old[key], "dependencies", ()))
+        # Blocks that are kept, or that a cluster holds, are only waited for.
         old |= {key: TaskRef(key) for key in outputs if key not in old}
         new = {key: _renamed(key, self.name) for key in old}
         tasks = {}
@@ -131,6 +141,15 @@ def _alias_task(name: str, index: Index) -> tuple[Any, ...]:
     return _first, TaskRef((name, *index))
 
 
+def keep(array: Array) -> Array:
+    """Mark a small result of a whole pass as a statistic."""
+    if not is_lazy(array):
+        return array
+    return build(
+        f"{_KEPT}array", partial(_alias_task, array.name), array.chunks, array.dtype, [array]
+    )
+
+
 def again(arrays: Sequence[Array], after: Sequence[Array]) -> list[Array]:
     """`arrays`, to be computed anew once the statistics `after` are known.
 
@@ -141,10 +160,10 @@ def again(arrays: Sequence[Array], after: Sequence[Array]) -> list[Array]:
     if not lazy or not after:
         return list(arrays)
     keys = list(flatten([statistic.__dask_keys__() for statistic in after]))
-    gate = build("statistics", partial(_gate_task, keys), ((1,),), object, after)
+    gate = build(f"{_KEPT}gate", partial(_gate_task, keys), ((1,),), object, after)
     token = tokenize([array.name for array in lazy], gate.name)
     tasks = Rerun(token, lazy, (gate.name, 0))
-    graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate])
+    graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate, *lazy])
     holder = da.Array(graph, f"again-{token}", ((1,),), dtype=object)
     return [
         build("again", partial(_alias_task, _renamed(a.name, token)), a.chunks, a.dtype, [holder])

@@ -82,14 +82,7 @@ def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
     help="local_wiener, wiener, hierarchical_wiener, hard, soft, iterative or hierarchical_threshold.",
 )  # fmt: skip
 @options.scales
-@option(
-    "-k",
-    "--k",
-    default="3",
-    type=options.numbers,
-    metavar="K",
-    help="The threshold in σ, or one a scale: 4,3,3.",
-)
+@options.threshold(3)
 @options.noise
 @option("--positive", is_flag=True, help="Allow no negative values.")
 @option("--iterations", default=6, help="For the iterative method.")
@@ -106,3 +99,37 @@ def denoise(**settings: Any) -> None:
     """
     with started(settings) as (job, image):
         _save_restored(job, image, image.wavelet.denoise(**settings), "denoised")
+
+
+@xwave.command()
+@option("--psf", required=True, metavar="FILE", help="The PSF, in any format that INPUT can have.")
+@option("--recentre", "--recenter", is_flag=True, help="Centre the PSF on its peak.")
+@option("--method", default="landweber", metavar="NAME", help="landweber or richardson_lucy.")
+@option(
+    "--iterations", type=int, help="[default: 100, or 50 for a method that never stops by itself]"
+)
+@option(
+    "--filter", default="auto", metavar="NAME", help="The denoising method to run first, or none."
+)
+@option("--wavelets", default="atrous", metavar="NAME", help="Filter on atrous or psf wavelets.")
+@option(
+    "--accelerate/--no-accelerate", default=True, help="Scale Landweber's steps pixel by pixel."
+)
+@options.scales
+@options.threshold(3)
+@options.noise
+@options.job()
+def deconvolve(psf: str, filter: str, **settings: Any) -> None:
+    """Undo the blur of a point spread function.
+
+    \b
+    Examples:
+      xwave deconvolve field.fits sharp.fits --psf psf.fits
+      xwave deconvolve stack.tif sharp.zarr --psf bead.tif --dims z,y,x --recentre
+    """
+    with started(settings) as (job, image):
+        job.protect(psf)
+        result = image.wavelet.deconvolve(
+            job.open(psf), filter=None if filter == "none" else filter, **settings
+        )
+        _save_restored(job, image, result, "deconvolved")

@@ -67,6 +67,11 @@ noise = _all(
 )
 
 
+def threshold(default: float) -> Callable[[Any], Any]:
+    text = "The threshold in σ, or one a scale: 4,3,3."
+    return option("-k", "--k", default=str(default), type=numbers, metavar="K", help=text)
+
+
 def job(output: str = "OUTPUT") -> Callable[[Any], Any]:
     return _all(
         click.argument("source", metavar="INPUT"),
@@ -142,6 +147,13 @@ class Job:
 
     def open(self, path: str, variable: str | None = None) -> Any:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
+
+    def protect(self, path: str) -> None:
+        """Refuse to replace an input that the result no longer refers to."""
+        from xwave.io.location import Location
+
+        if Location.of(self.target).overlaps(Location.of(path)):
+            raise ValueError(f"refusing to write {self.target}: it is one of its own inputs")
 
     def save(self, result: Any) -> None:
         xwave.save(

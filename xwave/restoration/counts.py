@@ -57,6 +57,11 @@ class Counts:
         counts = np.maximum(d * d / 4 + series - 1 / 8, 0) - self._floor
         return self.gain * counts + self.offset
 
+    def sigma(self, signal: Array) -> Array:
+        """The noise of data whose mean is `signal`."""
+        counts = np.maximum((signal - self.offset) / self.gain, 0)
+        return self.gain * np.sqrt(counts + (self._floor + 3 / 8))
+
     def restore(self, array: Array, modes: tuple[str, ...]) -> Array:
         return map_windows(self._inverse, [array], modes, 0, array.dtype)
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import Whole, chunks_of, fits_in_block, map_windows
+from xwave.chunked.halos import Apart, chunks_of, fits_in_block, map_windows
 from xwave.kernels import atrous, atrous_noise, local_wiener
 from xwave.kernels.fill import fill
 from xwave.kernels.window import (
@@ -61,7 +61,7 @@ def _by_rule(
     """The clean block; or, in a list, `only` the filtered plane at that index."""
     block = np.ascontiguousarray(as_float(block))
     details, image = atrous.planes(block, window, transform.taps, transform.scales)
-    levels = _levels(window, block, sigma, transform, run.is_map, run.rule.steady)
+    levels = block_levels(window, block, sigma, transform, run.is_map, run.rule.steady)
     levels = [np.broadcast_to(level, image.shape) for level in levels]
     spreads = run.spreads(window, *statistics)
     # A few rows at a time, so that a rule's temporaries stay in cache.
@@ -84,7 +84,7 @@ def _raw(window: Window, block: np.ndarray, transform: Atrous) -> list[np.ndarra
 
 def _arguments(array: Array, noise: Noise, statistics: Sequence[Array]) -> list[Any]:
     (array,), noise = noises.second_pass([array], noise, statistics)
-    return [array, noise.argument, *map(Whole, statistics)]
+    return [array, noise.argument, *map(Apart, statistics)]
 
 
 def _statistics(array: Array, noise: Noise, run: Filter, transform: Atrous) -> list[Array]:
@@ -102,7 +102,7 @@ def _statistics(array: Array, noise: Noise, run: Filter, transform: Atrous) -> l
     return found
 
 
-def _levels(
+def block_levels(
     window: Window,
     block: np.ndarray,
     sigma: np.ndarray,
@@ -134,7 +134,7 @@ def _iterative(
     margin = settings.iterations * transform.noise_reach(transform.scales)
     block = np.ascontiguousarray(as_float(block))
     details, smooth = atrous.planes(block, window, transform.taps, transform.scales, margin)
-    levels = _levels(window, block, sigma, transform, is_map, margin=margin)
+    levels = block_levels(window, block, sigma, transform, is_map, margin=margin)
     masks = [
         rules.significant(rules.Plane(*plane, None, None))
         for plane in zip(details, levels, settings.k)
@@ -175,7 +175,7 @@ def _local(
     return np.where(np.isfinite(core), clean, np.nan) if atrous.has_gaps(clean) else clean
 
 
-def _on_planes(planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
+def on_planes(planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
     if settings.method == "local_wiener":
         return filtering.local_by_plane(planes, noise)
     if settings.method == "iterative":
@@ -202,7 +202,7 @@ def clean(
     if method != "local_wiener" and not fits_in_block(chunks_of([array], ndim, depth), ndim, depth):
         planes = Decomposition.of(array, labels, transform)
         noise = noise if isinstance(noise, Noise) else filtering.noise_of(planes, noise)
-        return _on_planes(planes, noise, settings).rebuild()
+        return on_planes(planes, noise, settings).rebuild()
     if not isinstance(noise, Noise):
         noise = noises.measure_image(array, transform, per_scale=noise is not None)
     statistics: list[Array] = []
@@ -259,7 +259,7 @@ def filter_planes(
     if method == "local_wiener" and planes.complete:
         planes = _local_through_image(planes, sigma, settings)
     else:
-        planes = _on_planes(planes, filtering.noise_of(planes, sigma), settings)
+        planes = on_planes(planes, filtering.noise_of(planes, sigma), settings)
     return (filtering.made_positive(planes) if positive else planes).select(given_order)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import Whole, map_windows
+from xwave.chunked.halos import Apart, map_windows
 from xwave.kernels import local_wiener
 from xwave.kernels.atrous import smooth
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
@@ -139,7 +139,7 @@ def _pass(
         [*planes.details, planes.smooth, planes.gaps], noise, statistics
     )
     *details, smooth_plane, gaps = arrays
-    wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
+    wholes = [Apart(_ranked(statistic, rank)) for statistic in statistics]
     results: list[Array] = [None] * len(scales)
     for i in reversed(range(finest, len(scales))):
         parent = None

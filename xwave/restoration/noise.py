@@ -10,7 +10,7 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.halos import Whole
+from xwave.chunked.halos import Apart
 from xwave.chunked.passes import again, reduce_windows
 from xwave.kernels import atrous, atrous_noise
 from xwave.kernels.statistics import (
@@ -43,7 +43,7 @@ class Noise:
     @property
     def argument(self) -> Any:
         """How `map_windows` is to pass it."""
-        return self.sigma if self.is_map else Whole(self.sigma)
+        return self.sigma if self.is_map else Apart(self.sigma)
 
 
 def second_pass(

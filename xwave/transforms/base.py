@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, ClassVar
 
@@ -54,8 +54,11 @@ class Transform(ABC):
 
     def __post_init__(self) -> None:
         self._set(dims=(self.dims,) if isinstance(self.dims, str) else tuple(self.dims))
-        modes = boundary_modes(self.boundary, self.dims)
-        self._set(boundary=modes[0] if len(set(modes)) == 1 else modes, scales=self._scales())
+        self._set_modes(boundary_modes(self.boundary, self.dims))
+        self._set(scales=self._scales())
+
+    def _set_modes(self, modes: Sequence[str]) -> None:
+        self._set(boundary=modes[0] if len(set(modes)) == 1 else tuple(modes))
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -65,7 +68,7 @@ class Transform(ABC):
         return _checks.whole("scales", self.scales, 1, _checks.MAX_SCALES)
 
     def attrs(self) -> dict[str, Any]:
-        values = {field.name: _json(getattr(self, field.name)) for field in fields(self)}
+        values = {each.name: _json(getattr(self, each.name)) for each in fields(self)}
         return {"transform": self.name} | {k: v for k, v in values.items() if v is not None}
 
     @property
@@ -128,7 +131,11 @@ class Transform(ABC):
 
         `sigma` broadcasts against `plane`, whose NaN show the gaps.
         """
-        return self.steady_level(scale, window, plane, sigma)
+        return self.steady_level(scale, window, plane, sigma) * self.edge_factor(scale, window)
+
+    def edge_factor(self, scale: Any, window: Window) -> Any:
+        """How the boundary rule changes a plane's σ, on the window's core."""
+        return 1
 
     def steady_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
         """`noise_level` without regard to edges and gaps. It is 0 where a noise map is NaN."""
@@ -159,7 +166,7 @@ def _sum(window: Window, *planes: np.ndarray, factors: Sequence[float], dtype: A
 class Decimated(Transform):
     """A transform whose planes shrink. It remembers the image's shape."""
 
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = field(kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

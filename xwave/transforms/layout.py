@@ -12,10 +12,11 @@ from xwave.chunked.graph import stack
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.fourier import Fourier, Pyramid
 from xwave.transforms.labels import Dims, Labels, fresh_coords, unwrap
 
 FORMAT = 1
-TRANSFORMS: dict[str, type[Transform]] = {kind.name: kind for kind in (Atrous,)}
+TRANSFORMS: dict[str, type[Transform]] = {kind.name: kind for kind in (Atrous, Fourier, Pyramid)}
 
 Result = xr.Dataset | xr.DataTree
 

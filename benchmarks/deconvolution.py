@@ -1,0 +1,84 @@
+"""Deconvolution against scikit-image's Richardson-Lucy, and the Fourier transforms out of core."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from harness import (
+    images,
+    in_memory,
+    main,
+    mosaic,
+    opened,
+    race,
+    report,
+    report_isolated,
+    snr,
+    summed,
+)
+from scipy import ndimage
+from skimage.restoration import richardson_lucy
+
+_y, _x = np.ogrid[-15:16, -15:16]
+PSF = (1 + (_x**2 + _y**2) / 9) ** -2.5
+PSF /= PSF.sum()
+STOPS = (5, 10, 15, 20, 25, 30, 40, 50, 70, 100, 150, 200, 300, 400)
+
+
+def contest(name: str, truth: np.ndarray) -> None:
+    blurred = ndimage.convolve(truth, PSF, mode="mirror")
+    data = blurred + np.random.default_rng(0).normal(0, 0.1 * blurred.std(), truth.shape)
+    padded, core = np.pad(np.maximum(data, 0), 32, "reflect"), np.s_[32:-32, 32:-32]
+    peer, stop = max(
+        (snr(truth, richardson_lucy(padded, PSF, n, clip=False)[core]), n) for n in STOPS
+    )
+    ours = xr.DataArray(data).wavelet.deconvolve(PSF)
+    report(
+        name,
+        f"blurred {snr(truth, data):.1f} | Richardson-Lucy {peer:.1f} at {stop} | "
+        f"default {snr(truth, ours):.1f} | flux {float(ours.sum()) / truth.sum() - 1:+.2%}",
+    )
+
+
+def real() -> None:
+    for name, truth in images().items():
+        contest(name, truth)
+
+
+def star_fields() -> None:
+    rng = np.random.default_rng(1)
+    for count, width in [(1500, 0), (6000, 0), (1500, 0.7), (1500, 1), (800, 1.5)]:
+        stars = np.zeros((256, 256))
+        np.add.at(stars, tuple(rng.integers(0, 256, (2, count))), 10 ** rng.uniform(2, 3.5, count))
+        contest(f"{count} stars of σ = {width} px", ndimage.gaussian_filter(stars, width))
+
+
+def speed() -> None:
+    image = in_memory(2048)
+    times = race(
+        2,
+        xwave=lambda: image.wavelet.deconvolve(PSF, iterations=50),
+        skimage=lambda: richardson_lucy(image.to_numpy(), PSF.astype("f4"), 50, clip=False),
+    )
+    report(
+        "2048², 50 iterations, denoising included",
+        f"{times['xwave']:.1f} s, {times['skimage'] / times['xwave']:.1f}× scikit-image",
+    )
+
+
+def run(store: Path, method: str, options: dict) -> None:
+    summed(getattr(opened(store).wavelet, method)(**options))
+
+
+def out_of_core() -> None:
+    with mosaic(16384) as store:
+        for method in ("fourier", "pyramid"):
+            for wavelet in ("difference", "energy"):
+                report_isolated(
+                    f"16384²: {method}, {wavelet}", run, store, method, {"wavelet": wavelet}
+                )
+        report_isolated("16384²: deconvolve", run, store, "deconvolve", {"psf": PSF})
+
+
+if __name__ == "__main__":
+    main(real, star_fields, speed, out_of_core)

@@ -1,0 +1,218 @@
+"""Isotropic wavelets defined in Fourier space, undecimated and as a pyramid."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from xwave import _checks
+from xwave.chunked import spectral
+from xwave.chunked.graph import Array, is_lazy
+from xwave.chunked.halos import map_windows
+from xwave.chunked.spectral import Grids
+from xwave.kernels.filter_noise import FilterNoise
+from xwave.kernels.resample import Grid
+from xwave.kernels.scaling import MAX_SIDELOBE, Band, Spline, psf_spectrum
+from xwave.kernels.spectral import Stretched, reach
+from xwave.kernels.window import Window, as_float, float_type
+from xwave.transforms.base import Decimated, Transform, warn_if_too_deep
+from xwave.transforms.psf import checked_psf
+
+MAX_PSF_SAMPLES = 2**20  # it is stored in the attrs
+
+_CRITICAL_TAPS = 64  # on each side, for data whose band ends at the Nyquist frequency
+_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
+
+
+@lru_cache(maxsize=64)
+def _noise(band: Band, modes: tuple[str, ...]) -> FilterNoise:
+    unit = max(1, 2 ** (band.j - (3 if len(modes) < 3 else 2)))
+    gains = band([np.fft.fftfreq(257 if len(modes) < 3 else 65, unit)] * len(modes))
+    return FilterNoise.of(np.fft.fftshift(np.fft.ifftn(gains).real), modes, unit)
+
+
+def _difference(window: Window, image: np.ndarray, finer: np.ndarray, coarser: Any) -> np.ndarray:
+    plane = as_float(finer) if coarser is None else as_float(finer) - coarser
+    return np.where(np.isfinite(as_float(image)), plane, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Fourier(Transform):
+    name = "fourier"
+
+    wavelet: str = "difference"
+    psf: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.choice("wavelet", self.wavelet, ("difference", "energy"))
+        if "nearest" in self.modes and not self.additive:
+            _checks.warn(
+                f"boundary 'nearest' would leave this {self.name} without an inverse; "
+                "using 'reflect', which also repeats the edge sample"
+            )
+            self._set_modes([mode.replace("nearest", "reflect") for mode in self.modes])
+        if self.psf is not None:
+            self._set(psf=checked_psf(self.psf, self.dims, MAX_PSF_SAMPLES))
+            if (sidelobe := self._scaling.sidelobe) > MAX_SIDELOBE:
+                raise ValueError(
+                    "the PSF has holes in its spectrum below the cut-off: after a zero it rises "
+                    f"to {sidelobe:.0%} again, so φ̂(2ν)/φ̂(ν) is undefined. A PSF cut off sharply "
+                    "does this. Use a wider or smoother one, or no psf."
+                )
+
+    @cached_property
+    def _scaling(self) -> Any:
+        if self.psf is None:
+            return Spline()
+        even = not self.additive and set(self.modes) != {"wrap"}
+        return psf_spectrum(self.psf.tobytes(), self.psf.shape, even)
+
+    def _band(self, j: int, kind: Any, stepwise: bool = False) -> Band:
+        return Band(self._scaling, j, kind, stepwise)
+
+    @property
+    def additive(self) -> bool:
+        return self.wavelet == "difference"
+
+    @property
+    def shows_gaps(self) -> bool:
+        return self.additive
+
+    def check_depth(self, shape: Sequence[int]) -> None:
+        warn_if_too_deep(self, shape, 2**self.scales)
+
+    def _filled(self, array: Array) -> Array:
+        distance = reach(self._band(self.scales, self.wavelet), len(self.dims))
+        return spectral.filled(array, self.modes, distance)
+
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        if not self.additive:
+            bands = [self._band(j, "energy") for j in self.scale_labels]
+            *details, smooth = spectral.filter_all(
+                self._filled(array), self.modes, [*bands, self._band(self.scales, "smooth")]
+            )
+            return details, smooth
+        bands = [self._band(j, "smooth") for j in self.scale_labels]
+        levels = [array, *spectral.filter_all(self._filled(array), self.modes, bands), None]
+        *details, smooth = (
+            map_windows(
+                _difference, [array, finer, coarser], self.modes, 0, float_type(array.dtype)
+            )
+            for finer, coarser in itertools.pairwise(levels)
+        )
+        return details, smooth
+
+    def inverse(
+        self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
+    ) -> Array:
+        if not self.additive:
+            # The filters' squares sum to 1, so least squares is the same filters again.
+            details = {
+                j: _through(w, self.modes, self._band(j, "energy")) for j, w in details.items()
+            }
+            if smooth is not None:
+                smooth = _through(smooth, self.modes, self._band(self.scales, "smooth"))
+        return super().inverse(details, smooth, weights)
+
+    def noise_norm(self, scale: int) -> float:
+        return _noise(self._band(scale, self.wavelet), self.modes).norm
+
+    def _positions(self, scale: int, window: Window) -> tuple[list[np.ndarray], Sequence[int]]:
+        return [np.arange(s.start, s.stop) for s in window], [s.size for s in window]
+
+    def edge_factor(self, scale: int, window: Window) -> Any:
+        return _noise(self._band(scale, self.wavelet), self.modes).edge_factor(
+            *self._positions(scale, window)
+        )
+
+
+def _through(array: Array, modes: Sequence[str], response: Any) -> Array:
+    return spectral.filter_all(array, modes, [response])[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid(Decimated, Fourier):
+    """Each smoothing has half the bandwidth of the last, and keeps half the samples."""
+
+    name = "pyramid"
+
+    def _grids(self, level: int) -> Grids:
+        grids = tuple(Grid(n, mode) for n, mode in zip(self.shape, self.modes))
+        for _ in range(level):
+            grids = tuple(grid.coarser(2) for grid in grids)
+        return grids
+
+    def positions(self, scale: int | None) -> list[np.ndarray]:
+        grids = self._grids(self.scales if scale is None else scale - 1)
+        return [grid.positions(np.arange(grid.size)) for grid in grids]
+
+    def _positions(self, scale: int, window: Window) -> tuple[list[np.ndarray], Sequence[int]]:
+        grids = self._grids(scale - 1)
+        return [g.positions(np.arange(s.start, s.stop)) for g, s in zip(grids, window)], self.shape
+
+    def _step(self, array: Array, j: int, kind: str, level: int | None = None) -> Array:
+        """ĥ or ĝ of scale j, on the grid of c_level: by default, of c_{j−1}."""
+        grids = self._grids(j - 1 if level is None else level)
+        response = Stretched(self._band(j, kind, True), tuple(grid.spacing for grid in grids))
+        return _through(array, [grid.mode for grid in grids], response)
+
+    def _enlarged(
+        self, array: Array, j: int, chunks: Any, base: Array = None, sign: int = 1
+    ) -> Array:
+        """From the grid of c_j to that of c_{j−1}."""
+        return spectral.resample(
+            array, self._grids(j), self._grids(j - 1), chunks, _CRITICAL_TAPS, base, sign
+        )
+
+    def _chunks(self, like: Array, level: int) -> Any:
+        """For the grid of c_level, from an array that is on it or on a neighbouring one."""
+        sizes = [grid.size for grid in self._grids(level)]
+        if is_lazy(like) and list(like.shape[-len(sizes) :]) == sizes:
+            return like.chunks
+        finer = sum(sizes) < sum(like.shape[-len(sizes) :])
+        return spectral.shrunk_chunks(like, sizes, 2 if finer else 1, _LEAST_CHUNK[len(sizes)])
+
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        details, finer = [], self._filled(array)
+        for j in self.scale_labels:
+            smooth = self._step(finer, j, "smooth")
+            coarser = spectral.resample(
+                smooth, self._grids(j - 1), self._grids(j), self._chunks(finer, j)
+            )
+            if self.wavelet == "energy":
+                details.append(self._step(finer, j, "energy"))
+            else:
+                # Not finer − smooth: this way, what decimation loses stays in the detail.
+                details.append(self._enlarged(coarser, j, self._chunks(finer, j - 1), finer, -1))
+            finer = coarser
+        return details, finer
+
+    def inverse(
+        self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
+    ) -> Array:
+        factors, image = dict(zip(details, weights)), smooth
+        for j in reversed(self.scale_labels):
+            plane = details.get(j)
+            if plane is not None:
+                plane = plane if factors[j] == 1 else plane * factors[j]
+                plane = self._step(plane, j, "energy") if self.wavelet == "energy" else plane
+            if image is None:
+                image = plane
+                continue
+            if self.wavelet == "energy":
+                # ĥ is 0 beyond the coarse grid's band, so it can act there, on fewer samples.
+                image = self._step(image, j, "smooth", j)
+            image = self._enlarged(
+                image, j, self._chunks(image if plane is None else plane, j - 1), plane
+            )
+        return image
+
+    def on_finer(self, plane: Array, scale: int, finer: int) -> Array:
+        plane = np.where(np.isnan(plane), 0, plane)
+        for j in range(scale - 1, finer - 1, -1):
+            plane = self._enlarged(plane, j, self._chunks(plane, j - 1))
+        return plane
