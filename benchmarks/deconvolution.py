@@ -1,7 +1,5 @@
 """Deconvolution against scikit-image's Richardson-Lucy, and the Fourier transforms out of core."""
 
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 from harness import (
@@ -9,12 +7,11 @@ from harness import (
     in_memory,
     main,
     mosaic,
-    opened,
     race,
     report,
     report_isolated,
     snr,
-    summed,
+    transformed,
 )
 from scipy import ndimage
 from skimage.restoration import richardson_lucy
@@ -66,18 +63,14 @@ def speed() -> None:
     )
 
 
-def run(store: Path, method: str, options: dict) -> None:
-    summed(getattr(opened(store).wavelet, method)(**options))
-
-
 def out_of_core() -> None:
     with mosaic(16384) as store:
         for method in ("fourier", "pyramid"):
             for wavelet in ("difference", "energy"):
                 report_isolated(
-                    f"16384²: {method}, {wavelet}", run, store, method, {"wavelet": wavelet}
+                    f"16384²: {method}, {wavelet}", transformed, store, method, {"wavelet": wavelet}
                 )
-        report_isolated("16384²: deconvolve", run, store, "deconvolve", {"psf": PSF})
+        report_isolated("16384²: deconvolve", transformed, store, "deconvolve", {"psf": PSF})
 
 
 if __name__ == "__main__":

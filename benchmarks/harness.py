@@ -90,6 +90,10 @@ def summed(result: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
     dask.compute(*(array.data.sum() for node in nodes for array in node.data_vars.values()))
 
 
+def transformed(store: Path, method: str, options: dict[str, Any]) -> None:
+    summed(getattr(opened(store).wavelet, method)(**options))
+
+
 def in_memory(size: int) -> xr.DataArray:
     return xwave.datasets.sky(size).image.compute()
 

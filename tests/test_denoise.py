@@ -3,7 +3,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import PeakBlocks, cases, image, scipy_atrous, snr
+from helpers import PeakBlocks, cases, image, moffat, scipy_atrous, snr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -153,7 +153,13 @@ def test_batch_elements_are_independent(sky, method):
 @pytest.mark.parametrize("chunks", [None, 40])
 def test_images_without_noise_come_back(method, chunks):
     square = np.pad(np.full((21, 21), 7.0), 22)
-    for values in (np.full((65, 65), 0.1, "f4"), 0 * square, square, square * np.nan):
+    for values in (
+        np.full((65, 65), 0.1, "f4"),
+        0 * square,
+        square,
+        np.pad(moffat(), 17),
+        square * np.nan,
+    ):
         assert_allclose(image(values, chunks).wavelet.denoise(method), values, atol=1e-7)
 
 

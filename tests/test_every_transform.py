@@ -17,6 +17,8 @@ TRANSFORMS = {
     "energy": lambda a: a.wavelet.fourier(2, wavelet="energy", psf=moffat(12)),
     "pyramid": lambda a: a.wavelet.pyramid(3),
     "energy_pyramid": lambda a: a.wavelet.pyramid(2, wavelet="energy"),
+    "dwt": lambda a: a.wavelet.dwt(3, wavelet="sym4"),
+    "lifting": lambda a: a.wavelet.lifting(3, scheme="cdf97"),
 }
 pytestmark = pytest.mark.parametrize("name", TRANSFORMS)
 

@@ -107,16 +107,16 @@ def _limits(values: np.ndarray, signed: bool) -> tuple[float, float]:
     return (low, high) if high > low else (low - 1, high + 1)
 
 
+def _style(values: np.ndarray, signed: bool) -> dict[str, Any]:
+    colours = require("matplotlib", "plot").colormaps["RdBu_r" if signed else "viridis"]
+    low, high = _limits(values, signed)
+    return {"cmap": colours.with_extremes(bad="0.6"), "vmin": low, "vmax": high}
+
+
 def _draw_image(axes: Any, small: _Small) -> None:
     array, signed = small.panel.values, small.panel.signed and small.panel.values.dtype.kind != "c"
     y, x = (_positions(array, dim, step) for dim, step in zip(array.dims, small.steps))
-    colours = (
-        require("matplotlib", "plot")
-        .colormaps["RdBu_r" if signed else "viridis"]
-        .with_extremes(bad="0.6")
-    )
-    low, high = _limits(small.values, signed)
-    style = {"cmap": colours, "vmin": low, "vmax": high}
+    style = _style(small.values, signed)
     even = all(
         c.dtype.kind != "M" and np.allclose(np.diff(c)[:-1], np.diff(c)[:1], rtol=1e-2, atol=0)
         for c in (y, x)
@@ -207,6 +207,24 @@ def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Any, title
     )
 
 
+def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> Any:
+    figure, smalls, rising = _figure((9, 4), note), _reduce(panels), np.argsort(scales)
+    axes, array = figure.add_subplot(), panels[0].values
+    values, signed = np.stack([smalls[i].values for i in rising]), array.dtype.kind != "c"
+    logs = np.log(np.array(scales, float)[rising])
+    steps = np.gradient(logs) if logs.size > 1 else np.ones(1)
+    rows = np.exp([logs[0] - steps[0] / 2, *(logs[1:] + logs[:-1]) / 2, logs[-1] + steps[-1] / 2])
+    at = _positions(array, array.dims[0], smalls[0].steps[0])
+    halves = np.diff(at) / 2 if at.size > 1 else np.ones(1, int)
+    columns = np.concatenate(
+        [at[:1] - halves[0], at[:-1] + halves[: at.size - 1], at[-1:] + halves[-1]]
+    )
+    drawn = axes.pcolormesh(columns, rows, values, rasterized=True, **_style(values, signed))
+    axes.set(yscale="log", ylabel="scale", xlabel=_label(array, array.dims[0]))
+    figure.colorbar(drawn, ax=axes, label="W" if signed else "|W|")
+    return figure
+
+
 def planes(result: Result) -> Any:
     found = unpack(result)
     transform, panels = found.transform, []
@@ -216,7 +234,9 @@ def planes(result: Result) -> Any:
         plane = plane.sel(scale=scale) if "scale" in plane.dims else plane
         name, bands = transform.bands or ("", [None])
         for band in bands:
-            view, note = one_view(plane.sel({name: band}) if name else plane, transform.dims)
+            view, note = one_view(
+                plane.sel({name: band}) if name in plane.dims else plane, transform.dims
+            )
             panels.append(
                 Panel(
                     f"scale {scale:.4g}" + (f", {name} {band}" if len(bands) > 1 else ""),
@@ -224,7 +244,8 @@ def planes(result: Result) -> Any:
                     True,
                 )
             )
-    # SCALOGRAM
+    if transform.name == "cwt" and len(transform.dims) == 1:
+        return _scalogram(panels, found.scales, note)
     if len(panels) > _MOST_PANELS:
         panels = [
             panels[i] for i in np.linspace(0, len(panels) - 1, _MOST_PANELS).round().astype(int)

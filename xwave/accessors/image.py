@@ -126,6 +126,124 @@ class ImageAccessor:
             "pyramid", dims, scales=scales, psf=psf, wavelet=wavelet, boundary=boundary
         )
 
+    def cwt(
+        self,
+        scales: float | Sequence[float],
+        *,
+        dims: Dims = None,
+        wavelet: str = "g2",
+        boundary: Boundary = "mirror",
+        angles: int | Sequence[float] | None = None,
+        anisotropy: float | None = None,
+    ) -> xr.Dataset:
+        """The continuous transform, W(a, b) = a^(−d/2) ∫ ψ*((x − b)/a) f(x) dx, in 1-D or 2-D.
+
+        Each sample is a bin of width 1, over which the wavelet is integrated.
+
+        Parameters
+        ----------
+        scales : sequence of float
+            The widths a, in samples: at most 1024 of them, up to 2^19 in 1-D and 512 in 2-D.
+        wavelet : str
+            The Gaussian's derivatives ``"g1"`` to ``"g8"``, or the complex ``"morlet"`` with
+            ω = 6. In 2-D, ``"g2"`` or ``"mexican_hat"``.
+        angles : int or sequence of float, optional
+            For an elongated hat: the directions of its long axis in degrees, from the last
+            dimension towards the first; or how many to spread over 180°.
+        anisotropy : float, optional
+            Its length over its width; 2 by default.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``detail``, along ``scale`` and any ``angle``. If the coordinate ``t`` is evenly
+            spaced, ``scale_t`` gives the scales in its units.
+
+        Examples
+        --------
+        >>> signal = xr.DataArray([0.0, 0, 1, 0, 0], {"t": [0, 0.5, 1, 1.5, 2]})
+        >>> signal.wavelet.cwt([1, 2, 4]).scale_t.values
+        array([0.5, 1. , 2. ])
+        """
+        return self._transform(
+            "cwt",
+            dims,
+            scales=scales,
+            wavelet=wavelet,
+            boundary=boundary,
+            angles=angles,
+            anisotropy=anisotropy,
+        )
+
+    def dwt(
+        self,
+        scales: int = 3,
+        *,
+        dims: Dims = None,
+        wavelet: Any = "db2",
+        mode: str | None = None,
+        boundary: Boundary | None = None,
+    ) -> xr.DataTree:
+        """The decimated transform, equal to ``pywt.wavedecn``.
+
+        Parameters
+        ----------
+        scales : int
+            The number of levels, up to ``pywt.dwtn_max_level``.
+        wavelet : str or pywt.Wavelet
+        mode : {"symmetric", "periodization", "reflect", "constant", "periodic"}, optional
+            The boundary by PyWavelets' name, instead of `boundary`. The default is symmetric.
+
+        Returns
+        -------
+        xarray.DataTree
+            Children ``scale_1`` to ``scale_N``, each with ``detail`` along ``band`` (or
+            ``wavelet_band``, if the image has a ``band``), and ``smooth``.
+
+        Examples
+        --------
+        >>> import xwave
+        >>> xwave.datasets.sky(64).image.wavelet.dwt(2)["scale_1"].band.values.tolist()
+        ['ad', 'da', 'dd']
+        """
+        from xwave.transforms.dwt import boundary_of
+
+        return self._transform(
+            "dwt", dims, scales=scales, wavelet=wavelet, **boundary_of(mode, boundary)
+        )
+
+    def lifting(
+        self,
+        scales: int = 3,
+        *,
+        dims: Dims = None,
+        scheme: str | Sequence[Any] = "cdf53",
+        integer: bool = False,
+    ) -> xr.DataTree:
+        """A decimated transform by lifting, with mirrored edges, laid out like `dwt`.
+
+        Parameters
+        ----------
+        scales : int
+            The number of levels, up to log2 of the shortest dimension.
+        scheme : {"haar", "cdf53", "cdf97", "db2"} or sequence of steps
+            ``("predict", taps, offset)`` is ``odd[i] -= Σ taps[k]·even[i + offset + k]``, and
+            ``("update", taps, offset)`` adds the same sum of odd samples to ``even[i]``. Without
+            an offset the taps are centred. ``("scale", [even, odd])`` multiplies.
+        integer : bool
+            Round each step and scale nothing, so that integers map to integers without loss.
+
+        Examples
+        --------
+        >>> tree = xr.DataArray([3, 5, 7, 1]).wavelet.lifting(1, scheme="haar", integer=True)
+        >>> tree["smooth"].smooth.values, tree["scale_1"].detail.values
+        (array([4, 4]), array([[ 2, -6]]))
+        """
+        lossless = self._image.dtype.name if integer else None
+        return self._transform(
+            "lifting", dims, scales=scales, boundary="mirror", scheme=scheme, integer=lossless
+        )
+
     def estimate_noise(self, *, dims: Dims = None, boundary: Boundary = "mirror") -> xr.DataArray:
         """The σ of the image's white noise, one per batch element.
 

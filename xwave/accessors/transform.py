@@ -104,6 +104,34 @@ class TransformAccessor:
         model = {"noise": noise, "gain": gain, "read_noise": read_noise, "offset": offset}
         return pack_mask(support(self._planes(), sigma, k, **model), "support")
 
+    def skeleton(self, *, modulus: bool = False) -> xr.DataArray:
+        """Of a CWT: where each plane has a local maximum along position.
+
+        Parameters
+        ----------
+        modulus : bool
+            Take the maxima of the magnitude, as is always done for a complex wavelet.
+
+        Examples
+        --------
+        >>> planes = xr.DataArray([0.0] * 20 + [1] + [0] * 20).wavelet.cwt([1, 2])
+        >>> planes.wavelet.skeleton().values.nonzero()
+        (array([0, 1]), array([20, 20]))
+        """
+        from xwave.transforms.cwt_tools import skeleton
+
+        return skeleton(self._planes(), modulus)
+
+    def convolve(self, kernel: Any) -> xr.DataArray:
+        """Of a CWT: the data convolved with `kernel`, as the sum of a convolution at each scale.
+
+        Like `reconstruct`, it holds only what the scales present cover. The kernel's centre is
+        index n//2, and it is not normalised.
+        """
+        from xwave.transforms.cwt_tools import convolve
+
+        return convolve(self._planes(), kernel)
+
     def plot(self) -> Any:
         """Draw the planes, and return the matplotlib Figure. This computes.
 

@@ -116,7 +116,7 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
     def work(steps: range, spans: Plan, source: Array, out: Array, tile: Any) -> None:
         index, place = tile
         window = halos.window_at(spans, index)
-        block = as_float(halos.take_window(source, window, place), dtype)
+        block = as_float(halos.take_window(source, window, place, source.shape), dtype)
         corner = tuple(s.start for s in place)
         transform(block, window, taps, steps, details[steps.start : steps.stop], out, corner)
 

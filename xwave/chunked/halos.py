@@ -278,10 +278,12 @@ def lazy_windows(
     return build(label_of(function), make, chunks, dtype, inputs)
 
 
-def take_window(array: Array, window: Window, place: tuple[slice, ...]) -> np.ndarray:
-    """A numpy array's block for one tile."""
+def take_window(
+    array: Array, window: Window, place: tuple[slice, ...], shape: Sequence[int]
+) -> np.ndarray:
+    """A numpy array's block for the tile at `place` in a result of `shape`."""
     batch = array.shape[: -len(window)]
-    array = array[tuple(s if n > 1 else slice(None) for s, n in zip(place, batch))]
+    array = array[tuple(s if n == m else slice(None) for s, n, m in zip(place, batch, shape))]
     return cut(array, whole(array.shape, [span.mode for span in window]), window)
 
 
@@ -294,11 +296,12 @@ def each_tile(
 ) -> list[Any]:
     """`function` on every tile of numpy arrays: its results in order, unless they go to `out`."""
 
+    shape = [sum(sizes) for sizes in chunks]
     sources = [None if array is None else _with_spans(array, spans) for array in arrays]
 
     def work(tile: tuple[Index, tuple[slice, ...]]) -> Any:
         index, place = tile
-        blocks = (s and take_window(s[0], window_at(s[1], index), place) for s in sources)
+        blocks = (s and take_window(s[0], window_at(s[1], index), place, shape) for s in sources)
         result = function(window_at(spans, index), *blocks)
         if out is None:
             return result
@@ -312,7 +315,8 @@ def map_spans(
 ) -> Array:
     """`function(window, *blocks)` for each window of `spans`, as blocks of sizes `chunks`.
 
-    The arrays have one rank; their axes of length 1 broadcast, and None is passed through.
+    The arrays have one rank. Axes of length 1, and batch axes whose length is not the result's,
+    are passed whole; None is passed as it is.
     """
     if any_lazy(arrays):
         return lazy_windows(function, arrays, spans, chunks, dtype)

@@ -149,7 +149,7 @@ def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]
         (source,) = again([array], [low])
         for response, part in zip(wide, far):
             near = Above(response, cut)
-            depth = min(spectral.reach(near, ndim), limit)
+            depth = min(2 * spectral.reach(near, ndim), limit)
             spans = halos.plan(array.chunks, modes, depth)
             function = partial(_filter, response=near, depth=depth, grids=(coarse, fine))
             arguments = [source, _apart(keep(part), spans, coarse, fine, _OVERSAMPLED_TAPS)]

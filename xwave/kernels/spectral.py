@@ -12,7 +12,8 @@ import scipy.special
 
 from xwave.kernels.window import Window, read
 
-# The share of a kernel's weight that may lie beyond the halo.
+# The share of a kernel's weight that may lie beyond the halo. On a line, where halos are
+# cheap, it is less.
 TAIL = 7e-5
 _COSINES = {"mirror": 1, "reflect": 2}
 
@@ -89,7 +90,9 @@ def reach(response: Response, ndim: int) -> int:
     for axis in range(ndim):
         axes = [np.fft.rfftfreq(size, unit) if a == axis else np.zeros(1) for a in range(ndim)]
         kernel = np.abs(np.fft.irfft(response(axes).ravel()))[: size // 2]
-        found = max(found, int((2 * np.cumsum(kernel[::-1]) > TAIL).sum()))
+        found = max(
+            found, int((2 * np.cumsum(kernel[::-1]) > TAIL / (8 if ndim == 1 else 1)).sum())
+        )
     # Short kernels come in chains, whose errors add up, and a wider halo costs them little.
     return max(found * unit, min(2 * found * unit, 64))
 

@@ -14,13 +14,14 @@ from xwave.kernels.window import Window, cut, padded
 # no range need be known beforehand, and integer counts merge the same in any order.
 _SHIFT = 46
 _BINS = 0x7FF << (52 - _SHIFT)  # the bin of infinity, reused for the count of whole numbers
-_SLOTS = _BINS + 1
+_FRINGE_COUNT = _BINS + 1
+_SLOTS = _BINS + 2
 _CLIP = 3.0
 _ONE_COUNT = 1.5  # covers a step of one count, and what its neighbours add
 
 # Half the side of a square of equal values that noise, even of integers, hardly ever makes.
 _FLAT = {1: 16, 2: 4, 3: 2}
-_FRINGE = 4  # samples beside a flat region that still feel its edge
+_FRINGE = {1: 12, 2: 12, 3: 6}  # samples beside a flat region that are left out with it
 
 
 class Histogram(NamedTuple):
@@ -50,7 +51,7 @@ def _count(
             for i in range(part.size):
                 bins[at[i]] += 1
         bins[_BINS] = on_lattice if lattice else 0
-        for first, stop in ((0, 1), (low, high + 1), (_BINS, _SLOTS)):
+        for first, stop in ((0, 1), (low, high + 1), (_BINS, _BINS + 1)):
             for index in range(first, stop):
                 if bins[index]:
                     keys[found], counts[found] = element * _SLOTS + index, bins[index]
@@ -81,11 +82,11 @@ def _has_run(planes: np.ndarray, length: int) -> bool:
 
 
 def flat_reach(ndim: int) -> int:
-    return 2 * _FLAT[ndim] + _FRINGE
+    return 2 * _FLAT[ndim] + _FRINGE[ndim]
 
 
-def _near_flat(plane: np.ndarray, window: Window) -> np.ndarray | None:
-    """Where the core is in or beside a constant region, such as a border filled with zeros."""
+def _constant(plane: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray] | None:
+    """Where the core is in a constant region, such as a border of zeros; and in or beside one."""
     ndim, half = len(window), _FLAT[len(window)]
     rows = flat(plane).reshape(-1, plane.shape[-2] if ndim > 1 else 1, plane.shape[-1])
     if not _has_run(rows, half + 1):
@@ -99,10 +100,11 @@ def _near_flat(plane: np.ndarray, window: Window) -> np.ndarray | None:
         for axis in axes:
             same = _erode(same, axis, 2 * half + (axis != along))
         centres = centres & same
-    far = ~centres
+    outside = far = np.logical_not(centres)
     for axis in axes:
-        far = _erode(far, axis, 2 * (half + _FRINGE) + 1)
-    return ~far
+        outside = _erode(outside, axis, 2 * half + 1)
+        far = _erode(far, axis, 2 * (half + _FRINGE[ndim]) + 1)
+    return ~outside[(..., *[slice(_FRINGE[ndim], -_FRINGE[ndim])] * ndim)], ~far
 
 
 def histogram(plane: np.ndarray, window: Window, level: np.ndarray, lattice: float) -> Histogram:
@@ -112,13 +114,20 @@ def histogram(plane: np.ndarray, window: Window, level: np.ndarray, lattice: flo
     """
     core = cut(plane, window)
     values = core / level
-    if (unusable := _near_flat(plane, window)) is not None:
+    if (constant := _constant(plane, window)) is not None:
+        inside, unusable = constant
         values[unusable] = np.nan
     shape = (-1, math.prod(core.shape[-len(window) :]))
     rows, raw = flat(values).reshape(shape), flat(core).reshape(shape)
     keys, counts = np.empty((2, len(rows) * (min(shape[1], _BINS) + 1)), np.int64)
     found = _count(rows, raw, plane.dtype.type(lattice), keys, counts)
-    return Histogram(keys[:found].copy(), counts[:found].copy(), len(rows))
+    summary = Histogram(keys[:found].copy(), counts[:found].copy(), len(rows))
+    if constant is None:
+        return summary
+    fringe = (unusable & ~inside & np.isfinite(core)).reshape(shape).sum(1)
+    return merge_histograms(
+        summary, Histogram(np.arange(len(rows)) * _SLOTS + _FRINGE_COUNT, fringe, len(rows))
+    )
 
 
 def merge_histograms(*parts: Histogram) -> Histogram:
@@ -130,10 +139,10 @@ def merge_histograms(*parts: Histogram) -> Histogram:
 @jit
 def _clip(bins: np.ndarray, counts: np.ndarray) -> float:
     """Iterated 3σ clipping of one element's histogram."""
-    on_lattice = 0
-    if bins.size and bins[-1] == _BINS:
-        on_lattice, bins, counts = counts[-1], bins[:-1], counts[:-1]
-    if not bins.size:
+    on_lattice, fringe = counts[bins == _BINS].sum(), counts[bins == _FRINGE_COUNT].sum()
+    bins, counts = bins[bins < _BINS], counts[bins < _BINS]
+    # Small islands in a constant sea are sources without noise.
+    if 4 * counts.sum() <= fringe:
         return 0.0
     low, high = (bins << _SHIFT).view(np.float64), ((bins + 1) << _SHIFT).view(np.float64)
     total, zeros = counts.sum(), counts[0] * (bins[0] == 0)

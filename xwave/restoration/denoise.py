@@ -240,7 +240,7 @@ def denoise(
     every = transform.scale_labels
     settings = Settings(method, thresholds(k, every, every), iterations, positive and not counts)
     noise = noises.given(1.0 if counts else sigma, labels, array.shape) or sigma
-    transform.check_depth(array.shape)
+    transform.check(array.shape, labels.coords)
     if counts:
         array = counts.stabilise(array, transform.modes)
     array = clean(array, labels, transform, noise, settings)

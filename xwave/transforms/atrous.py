@@ -49,7 +49,7 @@ class Atrous(Transform):
     def taps(self) -> Taps:
         return KERNELS.get(self.kernel, self.kernel)
 
-    def check_depth(self, shape: Sequence[int]) -> None:
+    def check(self, shape: Sequence[int], coords: Any) -> None:
         warn_if_too_deep(self, shape, atrous.reach(self.taps, self.scales, self.scales - 1))
 
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:

@@ -51,6 +51,8 @@ class Transform(ABC):
     dims: tuple[Hashable, ...]
     boundary: Any
     scales: Any
+    # The name of the planes' extra dimension, where the image already has the usual one.
+    band_dim: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set(dims=(self.dims,) if isinstance(self.dims, str) else tuple(self.dims))
@@ -86,6 +88,11 @@ class Transform(ABC):
         """The name and labels of the planes' extra dimension, if they have one."""
         return None
 
+    def with_bands(self, present: list[Any]) -> "Transform":
+        """The transform of which these are all the bands."""
+        name, wanted = self.bands or ("", [])
+        raise ValueError(f"detail needs every {name}, {wanted}; set unwanted ones to zero")
+
     @property
     def additive(self) -> bool:
         """Whether the image is simply the sum of its planes."""
@@ -100,8 +107,8 @@ class Transform(ABC):
         """More coordinates along `scale`."""
         return {}
 
-    def check_depth(self, shape: Sequence[int]) -> None:  # noqa: B027
-        """Warn, or refuse, if an array of `shape` is too small for the scales."""
+    def check(self, shape: Sequence[int], coords: Any) -> None:  # noqa: B027
+        """Warn, or refuse, if an image of `shape` with `coords` does not suit these settings."""
 
     @abstractmethod
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:

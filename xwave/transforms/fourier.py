@@ -82,7 +82,7 @@ class Fourier(Transform):
     def shows_gaps(self) -> bool:
         return self.additive
 
-    def check_depth(self, shape: Sequence[int]) -> None:
+    def check(self, shape: Sequence[int], coords: Any) -> None:
         warn_if_too_deep(self, shape, 2**self.scales)
 
     def _filled(self, array: Array) -> Array:

@@ -13,10 +13,16 @@ from xwave.transforms.atrous import Atrous
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier import Fourier, Pyramid
-from xwave.transforms.labels import Dims, Labels, fresh_coords, unwrap
+from xwave.transforms.cwt import Cwt
+from xwave.transforms.dwt import Dwt
+from xwave.transforms.lifting import Lifting
+from xwave.transforms.separable import Separable
+from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, unwrap
 
 FORMAT = 1
-TRANSFORMS: dict[str, type[Transform]] = {kind.name: kind for kind in (Atrous, Fourier, Pyramid)}
+TRANSFORMS: dict[str, type[Transform]] = {
+    kind.name: kind for kind in (Atrous, Fourier, Pyramid, Cwt, Dwt, Lifting)
+}
 
 Result = xr.Dataset | xr.DataTree
 
@@ -25,17 +31,22 @@ _IMAGE = "image_"
 
 
 def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings: Any) -> Result:
+    if dims is None and issubclass(kind, Separable | Cwt):  # type: ignore[arg-type]
+        # A dimension of length 1 can be neither halved nor given a width.
+        dims = [dim for dim in choose_dims(image, None) if image.sizes[dim] > 1] or None
     array, labels = unwrap(image, dims)
     if issubclass(kind, Decimated):
         settings["shape"] = array.shape[-len(labels.dims) :]
     transform = kind(dims=labels.dims, **settings)
-    ours = ["scale", "detail", "smooth", *_lead(transform), *["gaps"] * (not transform.shows_gaps)]
+    ours = ["scale", "detail", "smooth", *["gaps"] * (not transform.shows_gaps)]
     if taken := [name for name in ours if name in image.dims or name in image.coords]:
         if any(name in image.dims or image[name].ndim for name in taken):
             raise ValueError(f"the result needs the names {taken}; .rename() them in the input")
         # A plane picked from another transform still carries its scalar labels.
         labels = Labels.of(image.drop_vars(taken), labels.dims)
-    transform.check_depth(array.shape)
+    if any(name in labels.order or name in labels.coords for name in _lead(transform)):
+        transform = replace(transform, band_dim=f"wavelet_{_lead(transform)[0]}")
+    transform.check(array.shape, labels.coords)
     return pack(Decomposition.of(array, labels, transform))
 
 
@@ -153,13 +164,17 @@ def unpack(result: Result) -> Decomposition:
     return replace(planes, labels=replace(planes.labels, name=result.attrs.get("image_name")))
 
 
+def _with_bands_of(detail: xr.DataArray, transform: Transform) -> Transform:
+    if not transform.bands:
+        return transform
+    name, wanted = transform.bands
+    present = np.atleast_1d(detail[name].to_numpy()).tolist() if name in detail.coords else []
+    return transform if present == wanted else transform.with_bands(present)
+
+
 def _plane_labels(detail: xr.DataArray, transform: Transform) -> Labels:
     if lost := [dim for dim in transform.dims if dim not in detail.dims]:
         raise ValueError(f"the transformed dims {lost} are gone: select or rename them afterwards")
-    if transform.bands:
-        name, wanted = transform.bands
-        if name not in detail.dims or list(detail[name].to_numpy()) != wanted:
-            raise ValueError(f"detail needs every {name}, {wanted}; set unwanted ones to zero")
     ours = ["scale", *_lead(transform)]
     plane = detail.drop_vars([k for k, c in detail.coords.items() if set(c.dims) & set(ours)])
     plane = plane.isel({dim: 0 for dim in ours if dim in plane.dims})
@@ -175,6 +190,10 @@ def _from_dataset(result: xr.Dataset, transform: Transform) -> Decomposition:
         result = result.drop_vars(["scale", "detail"]).assign(detail=detail)
     if not result.indexes["scale"].is_unique:
         raise ValueError(f"scale has repeated labels: {result.indexes['scale'].tolist()}")
+    transform = _with_bands_of(result["detail"], transform)
+    if lost := [name for name in _lead(transform) if name not in result.dims]:
+        detail = result["detail"].expand_dims(lost)
+        result = result.drop_vars([*lost, "detail"]).assign(detail=detail)
     masked = not transform.shows_gaps and "gaps" in result.coords
     labels = _plane_labels(result["detail"].drop_vars(["gaps"] * masked), transform)
     return Decomposition(
@@ -204,6 +223,8 @@ def _from_tree(tree: xr.DataTree, transform: Decimated) -> Decomposition:
                 f"a plane has shape {shape}, not {transform.plane_shape(scale)}: "
                 f"a {transform.name} cannot be cut along {list(transform.dims)}"
             )
+    for detail in details:
+        _with_bands_of(detail, transform)
     labels = _plane_labels(details[0], transform)
     names = [name for name in {*node.coords, *node.dims} if str(name).startswith(_IMAGE)]
     names = [name for name in names if name not in node["smooth"].coords or name == f"{_IMAGE}gaps"]

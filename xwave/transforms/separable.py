@@ -1,0 +1,183 @@
+"""What the DWT and lifting share: halve every axis, keep the bands, go on with the rest."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from xwave.chunked import halos, spectral
+from xwave.chunked.graph import Array, is_lazy, regular
+from xwave.chunked.halos import Apart
+from xwave.kernels.window import Span, Window
+from xwave.transforms.base import Decimated
+
+_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
+
+
+@dataclass(frozen=True, eq=False)
+class Separable(Decimated):
+    @abstractmethod
+    def _halved(self, size: int, axis: int) -> int:
+        """The length of the bands of an axis."""
+
+    @abstractmethod
+    def _centre(self, axis: int) -> float:
+        """Coefficient k lies at 2k plus this, in the samples that it was made from."""
+
+    @abstractmethod
+    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low-pass and the high-pass, away from the edges."""
+
+    @abstractmethod
+    def _most_levels(self) -> int: ...
+
+    @abstractmethod
+    def _dtype(self, dtype: np.dtype) -> np.dtype:
+        """Of the coefficients of such data."""
+
+    @abstractmethod
+    def _samples_for(self, coefficients: Span, size: int, axis: int) -> Span:
+        """What analysis reads, of `size` samples, for the core of `coefficients`."""
+
+    @abstractmethod
+    def _coefficients_for(self, samples: Span, size: int, axis: int) -> Span:
+        """What synthesis reads, of `size` coefficients, for the core of `samples`."""
+
+    @abstractmethod
+    def _analyse(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        """The approximation and then the bands, along a new first axis."""
+
+    @abstractmethod
+    def _synthesise(self, window: Window, parts: Sequence[Any], sizes: Sequence[int]) -> np.ndarray:
+        """From the approximation and the bands, of which some may be None."""
+
+    def _even(self, array: Array) -> Array:
+        """The array that a level works on."""
+        return array
+
+    @property
+    def _keys(self) -> list[str]:
+        return ["".join(key) for key in itertools.product("ad", repeat=len(self.dims))]
+
+    @property
+    def bands(self) -> tuple[str, list[Any]]:
+        return self.band_dim or "band", self._keys[1:]
+
+    def check(self, shape: Sequence[int], coords: Any) -> None:
+        if self.scales > (most := self._most_levels()):
+            raise ValueError(
+                f"scales={self.scales} is more levels than data of shape {self.shape} allows with "
+                f"this wavelet: at most {most}"
+            )
+
+    def _sizes(self, level: int) -> tuple[int, ...]:
+        return reduce(
+            lambda sizes, _: tuple(self._halved(n, a) for a, n in enumerate(sizes)),
+            range(level),
+            self.shape,
+        )
+
+    def positions(self, scale: int | None) -> list[np.ndarray]:
+        level = scale or self.scales
+        return [
+            2**level * np.arange(n) + (2**level - 1) * self._centre(a)
+            for a, n in enumerate(self._sizes(level))
+        ]
+
+    def _response(self, scale: int, high: bool) -> np.ndarray:
+        response = np.ones(1)
+        for j in range(scale):
+            taps = self._filters()[high and j == scale - 1]
+            longer = np.zeros(response.size + (taps.size - 1) * 2**j)
+            for k, tap in enumerate(taps):
+                longer[k * 2**j :][: response.size] += tap * response
+            response = longer
+        return response
+
+    def noise_norm(self, scale: int) -> np.ndarray:
+        norms = {key: np.linalg.norm(self._response(scale, key == "d")) for key in "ad"}
+        return np.array([np.prod([norms[letter] for letter in key]) for key in self._keys[1:]])
+
+    def _split(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        return self._analyse(window, block[0], sizes)
+
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        ndim, details = len(self.dims), []
+        array = spectral.filled(array, self.modes, self._filters()[0].size * 2**self.scales)
+        for level in self.scale_labels:
+            sizes = self._sizes(level)
+            if is_lazy(array):
+                chunks = spectral.shrunk_chunks(
+                    array, sizes, 2, 1 if level == 1 else _LEAST_CHUNK[ndim]
+                )
+            else:
+                tiles = halos.chunks_of([array], ndim)
+                chunks = tiles[:-ndim] + tuple(
+                    regular(n, -(-n // len(t))) for n, t in zip(sizes, tiles[-ndim:])
+                )
+            array = self._even(array)
+            spans, before = halos.plan(chunks, self.modes), array.shape[-ndim:]
+            source = tuple(
+                tuple(self._samples_for(s, before[a], a) for s in axis)
+                for a, axis in enumerate(spans)
+            )
+            parts = halos.map_spans(
+                partial(self._split, sizes=before),
+                [Apart(array[None], source)],
+                spans,
+                ((2**ndim,), *chunks),
+                self._dtype(array.dtype),
+            )
+            array = parts[0]
+            details.append(parts[1:])
+        return details, array
+
+    def _join(
+        self,
+        window: Window,
+        coarse: Any,
+        bands: Any,
+        sizes: Sequence[int],
+        weight: float,
+        dtype: Any,
+    ) -> np.ndarray:
+        parts = [None if coarse is None else coarse[0].astype(dtype, copy=False)]
+        if bands is None:
+            parts += [None] * (len(self._keys) - 1)
+        else:
+            parts += list((bands if weight == 1 else bands * weight).astype(dtype, copy=False))
+        return self._synthesise(window, parts, sizes)[None]
+
+    def inverse(
+        self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
+    ) -> Array:
+        ndim, factors, image = len(self.dims), dict(zip(details, weights)), smooth
+        dtypes = [plane.dtype for plane in (*details.values(), smooth) if plane is not None]
+        dtype = np.result_type(*dtypes, *[np.float32] * any(weight != 1 for weight in weights))
+        for level in reversed(self.scale_labels):
+            bands, sizes, before = details.get(level), self._sizes(level - 1), self._sizes(level)
+            if bands is None and image is None:
+                continue
+            model = image if bands is None else bands[0]
+            tiles = halos.chunks_of([model], ndim)
+            finer = details[level - 1].chunks if is_lazy(details.get(level - 1)) else None
+            sides = (
+                [max(c) for c in finer[-ndim:]] if finer else [2 * max(c) for c in tiles[-ndim:]]
+            )
+            chunks = tiles[:-ndim] + tuple(map(regular, sizes, sides))
+            spans = halos.plan(chunks, self.modes)
+            source = tuple(
+                tuple(self._coefficients_for(s, before[a], a) for s in axis)
+                for a, axis in enumerate(spans)
+            )
+            arguments = [
+                None if image is None else Apart(image[None], source),
+                None if bands is None else Apart(bands, source),
+            ]
+            join = partial(self._join, sizes=before, weight=factors.get(level, 1), dtype=dtype)
+            image = halos.map_spans(join, arguments, spans, ((1,), *chunks), dtype)[0]
+        return image
