@@ -207,6 +207,32 @@ def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Any, title
     )
 
 
+def overlay(image: xr.DataArray, catalogue: Any, dims: Any) -> Any:
+    """The sources of the first batch element, as ellipses at 3σ over its image."""
+    dims = [dim for dim in image.dims if dim in choose_dims(image, dims)]
+    for dim in (dim for dim in image.dims if dim not in dims):
+        column = f"batch_{dim}" if f"batch_{dim}" in catalogue else str(dim)
+        catalogue = catalogue[catalogue[column] == image[dim].to_numpy()[0]]
+    view, note = one_view(image, dims)
+    # The catalogue counts pixels, so the axes must.
+    rising = dims[0] in view.indexes and view.indexes[dims[0]].is_monotonic_increasing
+    view = view.transpose(*dims).drop_vars(list(view.coords))
+    figure = draw([Panel(f"{len(catalogue)} sources", view, False)], note)
+    axes = figure.axes[0]
+    axes.images[0].set_cmap("gray")
+    axes.set_ylim(sorted(axes.get_ylim(), reverse=not rising))
+    least = max(view.shape) / 150
+    sizes = [np.maximum(6 * catalogue[name].to_numpy(), least) for name in ("a", "b")]
+    colours = np.where(catalogue["flags"] > 0, "orange", "lime")
+    shapes = require("matplotlib.collections", "plot").EllipseCollection(
+        *sizes, catalogue["theta"].to_numpy(), units="xy", offsets=catalogue[["x", "y"]].to_numpy(),
+        offset_transform=axes.transData, facecolors="none", edgecolors=colours, linewidths=0.7,
+    )  # fmt: skip
+    axes.add_collection(shapes, autolim=False)
+    axes.set_title(f"{len(catalogue)} sources; orange ones are flagged")
+    return figure
+
+
 def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> Any:
     figure, smalls, rising = _figure((9, 4), note), _reduce(panels), np.argsort(scales)
     axes, array = figure.add_subplot(), panels[0].values

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from xwave.transforms.base import Boundary
     from xwave.transforms.labels import Dims
 
@@ -376,6 +378,60 @@ class ImageAccessor:
             wavelets=wavelets, accelerate=accelerate, recentre=recentre, scales=scales, k=k,
             dims=dims, boundary=boundary,
             noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+        )  # fmt: skip
+
+    def detect(
+        self,
+        *,
+        k: float | Sequence[float] = 4.7,
+        scales: int = 5,
+        sigma: Any = None,
+        first_scale: int | None = None,
+        noise: str = "gaussian",
+        gain: float = 1.0,
+        read_noise: float | None = None,
+        offset: float = 0.0,
+        dims: Dims = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """A catalogue of the sources in a 2-D image, or in each of a batch. This computes.
+
+        Parameters
+        ----------
+        k : float or sequence of float
+            The threshold in σ, or one per scale.
+        scales : int
+            The coarsest scale searched, at most 7.
+        sigma, noise, gain, read_noise, offset
+            As for `denoise`. By default each scale's level is measured, and never taken below
+            that of white noise, so an uneven sky or correlated noise raises the threshold.
+        first_scale : int, optional
+            The finest scale searched; 2 by default, since single pixels are mostly not sources.
+        progress : bool, optional
+            Show a progress bar for chunked input. By default, in a terminal or a notebook.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``x`` and ``y`` (pixels from 0, x along the last dimension), ``flux``,
+            ``flux_error``, ``significance``, ``scale``, ``a``, ``b`` and ``theta`` (the Gaussian's
+            σ along its axes, and the degrees from x towards y), ``flags`` (1 edge, 2 gap,
+            4 blended), the batch labels and world coordinates. Sorted by batch, y and x.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> y, x = np.ogrid[:64, :64]
+        >>> star = 100 / (8 * np.pi) * np.exp(-((x - 40.5) ** 2 + (y - 20) ** 2) / 8)
+        >>> xr.DataArray(star).wavelet.detect(sigma=0.01)[["x", "y", "flux", "a"]].round(1)
+              x     y   flux    a
+        0  40.5  20.0  100.0  2.0
+        """
+        from xwave.restoration.detect import detect
+
+        return detect(
+            self._image, k=k, scales=scales, first_scale=first_scale, sigma=sigma, dims=dims,
+            progress=progress, noise=noise, gain=gain, read_noise=read_noise, offset=offset,
         )  # fmt: skip
 
     def wcs(self) -> Any:

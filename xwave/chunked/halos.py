@@ -223,7 +223,14 @@ class _Call:
             parts and _assemble(parts, list(itertools.islice(rest, len(parts))))
             for parts in self.arguments
         ]
-        return self.function(self.window, *blocks)
+        result = self.function(self.window, *blocks)
+        # A view would keep the whole window alive.
+        base = getattr(result, "base", None)
+        return (
+            result.copy()
+            if getattr(base, "nbytes", 0) > 1.2 * getattr(result, "nbytes", 0)
+            else result
+        )
 
 
 def _window_task(

@@ -75,6 +75,36 @@ def reduce_windows(
     return build(_KEPT + label_of(finish), last, result, np.float64, [level])
 
 
+def _boxed(value: Any) -> np.ndarray:
+    box = np.empty(1, object)
+    box[0] = value
+    return box
+
+
+def _box_task(name: str, grid: Index, index: Index) -> tuple[Any, ...]:
+    return _boxed, TaskRef((name, *map(int, np.unravel_index(index[0], grid))))
+
+
+def list_windows(
+    function: Callable[..., Any], arrays: Sequence[Array], modes: Sequence[str], depth: int
+) -> Array:
+    """A vector of whatever `function(window, *blocks)` returns for each block."""
+    chunks = halos.chunks_of(arrays, len(modes), depth)
+    spans = halos.plan(chunks, modes, depth)
+    if not halos.any_lazy(arrays):
+        return np.concatenate(
+            [_boxed(each) for each in halos.each_tile(function, arrays, spans, chunks)]
+        )
+    found = halos.lazy_windows(function, arrays, spans, chunks, object)
+    return build(
+        "list",
+        partial(_box_task, found.name, found.numblocks),
+        ((1,) * found.npartitions,),
+        object,
+        [found],
+    )
+
+
 def _first(value: Any, *_: Any) -> Any:
     return value
 

@@ -14,7 +14,7 @@ from xwave.kernels import atrous, spectral
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.resample import Grid, resampled, source_span
 from xwave.kernels.spectral import Above, Below, Response, Stretched
-from xwave.kernels.window import Window, as_float, float_type, whole
+from xwave.kernels.window import Window, as_float, cut, float_type, whole
 
 Grids = tuple[Grid, ...]
 
@@ -104,6 +104,44 @@ def _filter(
     )
 
 
+def _bounded_reach(response: Response, ndim: int) -> int:
+    # Only a PSF whose spectrum ends in a step asks for more, and would ask for everything.
+    return min(spectral.reach(response, ndim), max(_MAX_HALO[ndim], int(16 / response.band)))
+
+
+def _decimate(
+    window: Window,
+    block: np.ndarray,
+    response: Response,
+    old: Grids,
+    new: Grids,
+    depth: int,
+    workers: int,
+) -> np.ndarray:
+    def source(reach: int) -> Window:
+        return tuple(source_span(*each, reach) for each in zip(window, old, new))
+
+    have, want = source(_OVERSAMPLED_TAPS + depth), source(_OVERSAMPLED_TAPS)
+    made = tuple(h if h.length == h.size else w for h, w in zip(have, want))
+    have = tuple(
+        h._replace(start=m.held[0][0], stop=m.held[0][0] + m.length) for h, m in zip(have, made)
+    )
+    smooth = spectral.filtered(as_float(block), have, response, depth, workers)
+    return resampled(cut(smooth, made, want), window, old, new, _OVERSAMPLED_TAPS)
+
+
+def decimate(array: Array, response: Response, old: Grids, new: Grids, chunks: Chunks) -> Array:
+    """`array` through a low-pass `response`, on the coarser grids `new`."""
+    depth, spans = (
+        _bounded_reach(response, len(old)),
+        halos.plan(chunks, [grid.mode for grid in new]),
+    )
+    workers = 1 if is_lazy(array) else halos.cores()
+    function = partial(_decimate, response=response, old=old, new=new, depth=depth, workers=workers)
+    source = _apart(array, spans, old, new, _OVERSAMPLED_TAPS + depth)
+    return halos.map_spans(function, [source], spans, chunks, float_type(array.dtype))
+
+
 def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]) -> list[Array]:
     """`array` through each response: exactly in memory, and to `spectral.TAIL` in chunks.
 
@@ -118,13 +156,11 @@ def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]
             spectral.filtered(block, window, r, d, halos.cores()) for r, d in zip(responses, depths)
         ]
     limit, factor = _MAX_HALO[ndim], _FACTOR[ndim]
-    cut = 0.35 / factor
+    low_band = 0.35 / factor
 
-    def plain(source: Array, response: Response, depth: int) -> Array:
-        # Only a PSF whose spectrum ends in a step asks for more, and would ask for everything.
-        depth = min(depth, max(limit, int(16 / response.band)))
+    def plain(response: Response, depth: int, halo: int) -> Array:
         function = partial(_filter, response=response, depth=depth)
-        return halos.map_windows(function, [source], modes, depth, dtype)
+        return halos.map_windows(function, [array], modes, halo, dtype)
 
     def splits(response: Response, depth: int) -> bool:
         small = all(
@@ -134,23 +170,24 @@ def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]
         return depth > limit and possible and not small
 
     wide = [r for r, d in zip(responses, depths) if splits(r, d)]
-    results = {r: plain(array, r, d) for r, d in zip(responses, depths) if r not in wide}
+    narrow = {r: _bounded_reach(r, ndim) for r in responses if r not in wide}
+    # One halo for all, or each would keep a rim of its own for every block.
+    results = {r: plain(r, depth, max(narrow.values())) for r, depth in narrow.items()}
     if wide:
         fine = tuple(Grid(n, mode) for n, mode in zip(array.shape[-ndim:], modes))
         coarse = tuple(grid.coarser(factor) for grid in fine)
         sizes = [grid.size for grid in coarse]
-        low = plain(array, Below(cut), spectral.reach(Below(cut), ndim))
-        low = resample(low, fine, coarse, shrunk_chunks(array, sizes, factor, 1))
+        low = decimate(array, Below(low_band), fine, coarse, shrunk_chunks(array, sizes, factor, 1))
         low = keep(low.rechunk(dict.fromkeys(range(-ndim, 0), limit)))
         spacings = tuple(grid.spacing for grid in coarse)
         far = filter_all(
             low, [grid.mode for grid in coarse], [Stretched(r, spacings) for r in wide]
         )
         (source,) = again([array], [low])
+        nears = {r: min(2 * spectral.reach(Above(r, low_band), ndim), limit) for r in wide}
+        spans = halos.plan(array.chunks, modes, max(nears.values()))
         for response, part in zip(wide, far):
-            near = Above(response, cut)
-            depth = min(2 * spectral.reach(near, ndim), limit)
-            spans = halos.plan(array.chunks, modes, depth)
+            near, depth = Above(response, low_band), nears[response]
             function = partial(_filter, response=near, depth=depth, grids=(coarse, fine))
             arguments = [source, _apart(keep(part), spans, coarse, fine, _OVERSAMPLED_TAPS)]
             results[response] = halos.map_spans(function, arguments, spans, array.chunks, dtype)

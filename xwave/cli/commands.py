@@ -53,6 +53,7 @@ def demo(folder: Path, size: int, quiet: bool) -> None:
 @xwave.command()
 @options.scales
 @options.taps
+@options.boundary_rule
 @options.job()
 def atrous(**settings: Any) -> None:
     """Split an image into à trous planes.
@@ -87,6 +88,7 @@ def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
 @option("--positive", is_flag=True, help="Allow no negative values.")
 @option("--iterations", default=6, help="For the iterative method.")
 @options.taps
+@options.boundary_rule
 @options.job()
 def denoise(**settings: Any) -> None:
     """Remove the noise from an image.
@@ -118,6 +120,7 @@ def denoise(**settings: Any) -> None:
 @options.scales
 @options.threshold(3)
 @options.noise
+@options.boundary_rule
 @options.job()
 def deconvolve(psf: str, filter: str, **settings: Any) -> None:
     """Undo the blur of a point spread function.
@@ -133,3 +136,31 @@ def deconvolve(psf: str, filter: str, **settings: Any) -> None:
             job.open(psf), filter=None if filter == "none" else filter, **settings
         )
         _save_restored(job, image, result, "deconvolved")
+
+
+@xwave.command()
+@options.threshold(4.7)
+@options.scales
+@option("--first-scale", type=int, help="The finest scale searched. [default: 2]")
+@options.noise
+@options.job("CATALOGUE")
+def detect(**settings: Any) -> None:
+    """List the sources in an image.
+
+    CATALOGUE is .csv, .ecsv, .fits (a table) or .reg (DS9 regions).
+
+    \b
+    Examples:
+      xwave detect mosaic.fits sources.ecsv --plot sources.png
+      xwave detect counts.fits sources.reg --noise poisson -k 5
+    """
+    from xwave.io.saving import prepare_catalogue
+    from xwave.plot import overlay
+
+    with started(settings) as (job, image):
+        job.protect(job.source)
+        prepare_catalogue(job.target, job.overwrite)
+        found = image.wavelet.detect(progress=job.progress, **settings)
+        job.say(f"Found {len(found)} source{'s' * (len(found) != 1)}")
+        job.save(found)
+        job.draw(lambda: overlay(image, found, job.dims))

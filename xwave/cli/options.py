@@ -67,6 +67,15 @@ noise = _all(
 )
 
 
+boundary_rule = option(
+    "--boundary",
+    default="mirror",
+    type=boundary,
+    metavar="NAME",
+    help="mirror, reflect, nearest or wrap; or by dimension, as in lon=wrap.",
+)
+
+
 def threshold(default: float) -> Callable[[Any], Any]:
     text = "The threshold in σ, or one a scale: 4,3,3."
     return option("-k", "--k", default=str(default), type=numbers, metavar="K", help=text)
@@ -76,13 +85,6 @@ def job(output: str = "OUTPUT") -> Callable[[Any], Any]:
     return _all(
         click.argument("source", metavar="INPUT"),
         click.argument("target", metavar=output),
-        option(
-            "--boundary",
-            default="mirror",
-            type=boundary,
-            metavar="NAME",
-            help="mirror, reflect, nearest or wrap; or by dimension, as in lon=wrap.",
-        ),
         option(
             "--dims",
             type=_words,

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 from xarray.backends.file_manager import FileManager
 
 from xwave.chunked.run import find_in_graphs, fingerprint
-from xwave.io import fits, tiff
+from xwave.io import catalogue, fits, tiff
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location, PathLike
 from xwave.io.staging import Staging
@@ -104,8 +105,18 @@ def _as_image(tree: xr.DataTree) -> tuple[xr.DataArray, list[str]]:
     ]
 
 
+def prepare_catalogue(path: PathLike, overwrite: bool) -> tuple[catalogue.Writer, Staging]:
+    """Check all that can be checked before there is a catalogue."""
+    write, target = catalogue.writer_for(os.fspath(path)), Location.of(path)
+    if not target.local:
+        raise ValueError(f"cannot write {path}: a catalogue needs a local path")
+    staging = Staging(target)
+    staging.check([], overwrite, as_store=False)
+    return write, staging
+
+
 def save(
-    result: xr.DataArray | xr.Dataset | xr.DataTree,
+    result: xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame,
     path: PathLike,
     overwrite: bool = False,
     *,
@@ -119,7 +130,8 @@ def save(
 
     Parameters
     ----------
-    result : DataArray, Dataset or DataTree
+    result : DataArray, Dataset, DataTree or DataFrame
+        A DataFrame is a catalogue, for .csv, .ecsv, .fits or .reg (DS9 regions).
     path : str or path
         Ending in .fits, .fit or .fts for FITS, in .tif or .tiff for GeoTIFF; otherwise zarr, which
         may be an fsspec URL. FITS and GeoTIFF take an image, or planes and then the smooth one.
@@ -139,6 +151,12 @@ def save(
     ...     os.listdir(folder)
     ['sky.zarr']
     """
+    if isinstance(result, pd.DataFrame):
+        write, staging = prepare_catalogue(path, overwrite)
+        with staging.one_file(overwrite) as file:
+            write(result, file)
+        staging.publish()
+        return
     tree, target = _as_tree(result), Location.of(path, storage_options)
     name = os.fspath(path).rstrip("/")
     if re.search(_NOT_WRITTEN, name, re.I):
@@ -157,12 +175,8 @@ def save(
     staging.check(sources, overwrite, as_store=not write_file)
     if write_file:
         image, notes = _as_image(tree)
-        staging.begin(None, overwrite)
-        try:
-            write_file(image, staging.new.url, notes, progress)
-        except BaseException:
-            staging.discard()
-            raise
+        with staging.one_file(overwrite) as file:
+            write_file(image, file, notes, progress)
     else:
         plan = Plan(tree)
         staging.begin(

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from xwave.io.location import ZARR_MARKERS, Location
@@ -78,6 +79,16 @@ class Staging:
             )
         _remove(self.new)
         self._note(job=job, publishing=self._notes().get("publishing", False))
+
+    @contextmanager
+    def one_file(self, overwrite: bool) -> Iterator[str]:
+        """The path for a result that cannot be resumed, and so leaves nothing if it fails."""
+        self.begin(None, overwrite)
+        try:
+            yield self.new.url
+        except BaseException:
+            self.discard()
+            raise
 
     def publish(self) -> None:
         if self.target.local:

@@ -53,6 +53,15 @@ def norm(taps: Taps, scale: int, ndim: int) -> float:
     return math.sqrt(_variance(*_products(taps, scale)[0] ** ndim))
 
 
+@lru_cache
+def correlation(taps: Taps, scale: int, ndim: int) -> float:
+    """Between the noise of a plane and that of the next, at one sample."""
+    finest = np.pad(_scaling(taps, scale - 1), reach(taps, scale + 1, scale - 1))
+    (_, ab, bb), (_, bc, _) = (_products(taps, j)[0] ** ndim for j in (scale, scale + 1))
+    covariance = ab - float(finest @ _scaling(taps, scale + 1)) ** ndim - bb + bc
+    return float(covariance) / norm(taps, scale, ndim) / norm(taps, scale + 1, ndim)
+
+
 def _step_matrix(span: Span, taps: Taps, j: int) -> Any:
     shifts = (np.arange(len(taps)) - len(taps) // 2) * 2**j
     runs = (run for shift in shifts.tolist() for run in span.runs(shift, shift + span.size))

@@ -29,14 +29,14 @@ class Counts:
     def _floor(self) -> float:
         return (self.read_noise / self.gain) ** 2
 
-    def _forward(self, window: Window, block: np.ndarray) -> np.ndarray:
+    def stabilise_block(self, window: Window, block: np.ndarray) -> np.ndarray:
         block = as_float(block)
         variance = (block - self.offset) / self.gain + (3 / 8 + self._floor)
         return np.where(np.isfinite(block), 2 * np.sqrt(np.maximum(variance, 0)), np.nan)
 
     def stabilise(self, array: Array, modes: tuple[str, ...]) -> Array:
         """The image with noise of σ = 1."""
-        return map_windows(self._forward, [array], modes, 0, float_type(array.dtype))
+        return map_windows(self.stabilise_block, [array], modes, 0, float_type(array.dtype))
 
     def check(self, stabilised: np.ndarray) -> None:
         """Warn if a block of the denoised, stabilised image is largely too faint for the method."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from xwave import _checks
-from xwave.chunked import spectral
-from xwave.chunked.graph import Array, stack
+from xwave.chunked import halos, spectral
+from xwave.chunked.graph import Array, is_lazy, stack
 from xwave.chunked.halos import map_windows
 from xwave.kernels import atrous, continuous
 from xwave.kernels.fill import fill
@@ -61,7 +61,7 @@ def _analyse(
     window: Window, block: np.ndarray, image: np.ndarray, kernel: tuple[Any, ...]
 ) -> np.ndarray:
     plane = continuous.analyse(as_float(block), window, _kernel(*kernel))
-    own = as_float(cut(image, window))
+    own = as_float(image)
     return np.where(np.isfinite(own), plane, np.nan) if atrous.has_gaps(own) else plane
 
 
@@ -185,16 +185,16 @@ class Cwt(Transform):
         self._needs_samples()
         dtype = float_type(array.dtype)
         dtype = np.result_type(dtype, np.complex64) if self.wavelet == "morlet" else dtype
-        whole, details = spectral.filled(array, self.modes, self._radius(max(self.scales))), []
+        widest, details = self._radius(max(self.scales)), []
+        whole = spectral.filled(array, self.modes, widest)
         for scale in self.scales:
+            chunks = halos.chunks_of([whole], len(self.dims), self._radius(scale))
+            # One halo for all where that is cheap, or each would keep a rim for every block.
+            shared = is_lazy(array) and halos.fits_in_block(chunks, len(self.dims), widest)
+            spans = halos.plan(chunks, self.modes, widest if shared else self._radius(scale))
+            arrays = [whole, halos.Apart(array, halos.plan(chunks, self.modes))]
             planes = [
-                map_windows(
-                    partial(_analyse, kernel=kernel),
-                    [whole, array],
-                    self.modes,
-                    self._radius(scale),
-                    dtype,
-                )
+                halos.map_spans(partial(_analyse, kernel=kernel), arrays, spans, chunks, dtype)
                 for kernel in self._kernels(scale)
             ]
             details.append(stack(planes) if self.angles else planes[0])

@@ -179,14 +179,13 @@ class Pyramid(Decimated, Fourier):
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
         details, finer = [], self._filled(array)
         for j in self.scale_labels:
-            smooth = self._step(finer, j, "smooth")
-            coarser = spectral.resample(
-                smooth, self._grids(j - 1), self._grids(j), self._chunks(finer, j)
-            )
+            old, new = self._grids(j - 1), self._grids(j)
+            low_pass = Stretched(self._band(j, "smooth", True), tuple(grid.spacing for grid in old))
+            coarser = spectral.decimate(finer, low_pass, old, new, self._chunks(finer, j))
             if self.wavelet == "energy":
                 details.append(self._step(finer, j, "energy"))
             else:
-                # Not finer − smooth: this way, what decimation loses stays in the detail.
+                # So that whatever decimation loses stays in the detail.
                 details.append(self._enlarged(coarser, j, self._chunks(finer, j - 1), finer, -1))
             finer = coarser
         return details, finer

@@ -1,0 +1,99 @@
+"""Faint-source detection against SEP."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from harness import main, mosaic, opened, report, report_isolated
+from scipy import ndimage, spatial
+
+import xwave  # noqa: F401
+
+SIZE, WIDTHS = 2048, (1.5, 3, 6)
+
+
+def field(seed: int, low: float, high: float, blur: float) -> tuple[np.ndarray, np.ndarray]:
+    """Unit noise on an uneven sky, and the x, y, σ and flux of 441 Gaussians."""
+    rng = np.random.default_rng(seed)
+    sky = np.fft.ifft2(
+        ndimage.fourier_gaussian(np.fft.fft2(rng.normal(size=(2 * SIZE,) * 2)), blur)
+    ).real[:SIZE, :SIZE]
+    image, truth = 0.5 * sky / sky.std() + rng.normal(size=sky.shape), []
+    for cell in np.ndindex(21, 21):
+        x, y = (np.array(cell) + rng.uniform(0.35, 0.65, 2)) * SIZE / 21
+        width = rng.choice(WIDTHS)
+        flux = rng.uniform(low, high) * 2 * np.sqrt(np.pi) * width  # of that matched-filter S/N
+        rows, columns = np.ogrid[int(y) - 30 : int(y) + 31, int(x) - 30 : int(x) + 31]
+        r2 = (columns - x) ** 2 + (rows - y) ** 2
+        image[rows, columns] += flux / (2 * np.pi * width**2) * np.exp(-r2 / (2 * width**2))
+        truth.append((x, y, width, flux))
+    return image.astype("f4"), np.array(truth)
+
+
+def score(found: np.ndarray, truth: np.ndarray) -> tuple[float, int]:
+    """The share found, and the rows that match nothing: a second row for a source is false."""
+    hits = spatial.KDTree(found).query(truth[:, :2])[0] <= np.maximum(2, 1.5 * truth[:, 2])
+    return hits.mean(), len(found) - hits.sum()
+
+
+def best_of_sep(image: np.ndarray, truth: np.ndarray) -> float:
+    """Its best share with at most 20 false, over filters and thresholds."""
+    import sep
+
+    background, best = sep.Background(image), 0.0
+    for width in (1.5, 2, 3, 4):
+        taps = np.exp(-(np.arange(-int(3 * width), int(3 * width) + 1) ** 2) / (2 * width**2))
+        for threshold in np.arange(3.5, 6.1, 0.5):
+            found = sep.extract(
+                image - background,
+                threshold,
+                err=background.rms(),
+                filter_kernel=np.outer(taps, taps),
+            )
+            share, false = score(np.c_[found["x"], found["y"]], truth)
+            best = max(best, share * (false <= 20))
+    return best
+
+
+def faint() -> None:
+    for blur in (80, 34):  # 80 px as the smoothing's σ, and as its FWHM
+        fields = [field(seed, 4, 12, blur) for seed in range(4)]
+        scores = np.array(
+            [
+                score(xr.DataArray(image).wavelet.detect()[["x", "y"]].to_numpy(), truth)
+                for image, truth in fields
+            ]
+        )
+        report(
+            f"sky smoothed by σ = {blur} px",
+            f"{scores[:, 0].mean():.1%} found (least {scores[:, 0].min():.1%}), {scores[:, 1].mean():.0f} false "
+            f"(most {scores[:, 1].max():.0f}) | SEP {best_of_sep(*fields[0]):.0%}",
+        )
+
+
+def bright() -> None:
+    image, truth = field(0, 20, 100, 80)
+    found = xr.DataArray(image).wavelet.detect()
+    distance, nearest = spatial.KDTree(found[["x", "y"]]).query(truth[:, :2])
+    flux, error = found[["flux", "flux_error"]].to_numpy()[nearest].T
+    for width in WIDTHS:
+        own = truth[:, 2] == width
+        report(
+            f"S/N 20 to 100, σ = {width} px",
+            f"flux bias {np.median((flux / truth[:, 3] - 1)[own]):+.1%} | centroid {np.median(distance[own]):.2f} px | "
+            f"scatter over error {np.std(((flux - truth[:, 3]) / error)[own]):.2f}",
+        )
+
+
+def detected(store: Path) -> None:
+    opened(store).wavelet.detect()
+
+
+def out_of_core() -> None:
+    for size in (8192, 16384):
+        with mosaic(size) as store:
+            report_isolated(f"{size}² from zarr", detected, store)
+
+
+if __name__ == "__main__":
+    main(faint, bright, out_of_core)

@@ -1,0 +1,194 @@
+"""One catalogue of sources from a whole mosaic."""
+
+import math
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xwave import _checks, _wcs
+from xwave.chunked.halos import Apart
+from xwave.chunked.passes import list_windows
+from xwave.chunked.run import gather
+from xwave.kernels import atrous, sources
+from xwave.kernels.window import Window, as_float, cut, grown, subdivided
+from xwave.restoration import noise as noises
+from xwave.restoration.counts import Counts, counts_model
+from xwave.restoration.denoise import block_levels
+from xwave.restoration.filtering import thresholds
+from xwave.restoration.noise import Noise
+from xwave.transforms.atrous import Atrous
+from xwave.transforms.labels import Dims, Labels, choose_dims, unwrap
+
+MAX_SCALES = 7
+_TILE = (1100, 1100)  # larger blocks are cut, to bound the memory
+
+
+@dataclass(frozen=True)
+class _Detector:
+    transform: Atrous
+    scales: range
+    k: tuple[float, ...]
+    is_map: bool
+    counts: Counts | None
+
+    @property
+    def _margin(self) -> int:
+        # The last term is what a peak looks at to be called distinct.
+        return sources.margin(self.scales) + 2 ** (self.scales[0] + 1)
+
+    @property
+    def depth(self) -> int:
+        return self._margin + self.transform.noise_reach(self.transform.scales)
+
+    def detect(
+        self, window: Window, block: np.ndarray, sigma: np.ndarray, numbers: np.ndarray
+    ) -> np.ndarray:
+        """Rows of the batch element's number and `sources.COLUMNS`."""
+        block, rows = as_float(block), []
+        sigma = np.broadcast_to(
+            sigma, block.shape if self.is_map else block.shape[:-2] + sigma.shape[-2:]
+        )
+        for element in np.ndindex(block.shape[:-2]):
+            for tile, _ in subdivided(window, _TILE):
+                near = grown(tile, self.depth)
+                own = cut(sigma[element], window, near) if self.is_map else sigma[element]
+                found = self._tile(
+                    near, np.ascontiguousarray(cut(block[element], window, near)), own
+                )
+                rows.append(np.insert(found, 0, numbers[element].item(), axis=1))
+        return np.concatenate(rows)
+
+    def _tile(self, window: Window, block: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        transform, inner = self.transform, grown(window, self._margin)
+        image = cut(block, window, inner)
+        searched = self.counts.stabilise_block(window, block) if self.counts else block
+        planes, _ = atrous.planes(searched, window, transform.taps, transform.scales, self._margin)
+        levels = block_levels(window, searched, sigma, transform, self.is_map, margin=self._margin)
+        if self.counts:
+            signal = atrous.planes(block, window, transform.taps, 1, self._margin)[1]
+            noise = [self.counts.sigma(np.nan_to_num(signal))]
+        elif self.is_map:
+            noise = [np.nan_to_num(np.abs(cut(sigma, window, inner)), nan=np.inf)]
+            levels = [np.where(np.isfinite(noise[0]), level, np.inf) for level in levels]
+        else:
+            noise = list(np.abs(sigma.ravel()))
+        noise, levels = (
+            [np.broadcast_to(each, image.shape) for each in group] for group in (noise, levels)
+        )
+        origin = [span.held[0][0] for span in inner]
+        y, x = (slice(span.start - first, span.stop - first) for span, first in zip(inner, origin))
+        finder = sources.Finder(
+            image, noise, planes, levels, self.k, (y, x), self.counts is not None
+        )
+        return sources.table(finder.sources(self.scales), origin)
+
+
+def _at_least_white(sigma: Any) -> Any:
+    """Per scale, the measured level, in which an uneven sky and correlated noise count too."""
+    return np.maximum(sigma, sigma[..., :1])
+
+
+def _from_wcs(image: xr.DataArray, pixels: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+    if "CTYPE1" not in image.attrs.get(_wcs.HEADER, ""):
+        return {}
+    try:
+        wcs, axes = _wcs.wcs(image), _wcs.pixel_axes(image)
+    except ValueError as error:
+        _checks.warn(f"the catalogue has no world coordinates: {error}")
+        return {}
+    zeros = np.zeros_like(next(iter(pixels.values())))
+    at = [pixels.get(axes.get(axis + 1), zeros) for axis in range(wcs.naxis)]
+    world = wcs.all_pix2world(*at, 0) if zeros.size else at
+    names = [re.sub(r"-.*", "", kind).lower() for kind in wcs.wcs.ctype]
+    return {name: world[i] for i, name in enumerate(names) if name and axes.get(i + 1) in pixels}
+
+
+def _from_coords(labels: Labels, pixels: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
+    """Every numeric coordinate over the image, interpolated linearly."""
+    columns = {}
+    for name, coordinate in labels.coords.items():
+        dims, variable = [dim for dim in labels.dims if dim in coordinate.dims], coordinate.variable
+        if not dims or _wcs.AXIS in coordinate.attrs or coordinate.dtype.kind not in "iuf":
+            continue
+        low = {
+            d: np.clip(np.floor(pixels[d]), 0, max(n - 1 - (d in dims), 0)).astype(int)
+            for d, n in variable.sizes.items()
+        }
+        total = np.zeros(len(pixels[dims[0]]))
+        for corner in np.ndindex((2,) * len(dims)) if total.size else ():
+            steps = dict(zip(dims, corner))
+            at = {
+                d: xr.Variable("source", np.minimum(i + steps.get(d, 0), variable.sizes[d] - 1))
+                for d, i in low.items()
+            }
+            share = math.prod(
+                pixels[d] - low[d] if step else 1 + low[d] - pixels[d] for d, step in steps.items()
+            )
+            total += share * variable.isel(at).to_numpy()
+        columns[str(name)] = total
+    return columns
+
+
+def _catalogue(rows: np.ndarray, image: xr.DataArray, labels: Labels) -> pd.DataFrame:
+    rows = rows[np.lexsort((rows[:, 1], rows[:, 2], rows[:, 0]))]
+    columns: dict[str, Any] = dict(zip(sources.COLUMNS, rows[:, 1:].T))
+    columns |= {name: columns[name].astype(np.int64) for name in ("scale", "flags")}
+    shape = [image.sizes[dim] for dim in labels.batch]
+    indices = np.unravel_index(rows[:, 0].astype(int), shape) if shape else ()
+    pixels = dict(zip((*labels.dims, *labels.batch), (columns["y"], columns["x"], *indices)))
+    batch = {str(dim): image[dim].to_numpy()[pixels[dim]] for dim in labels.batch}
+    for prefix, more in (
+        ("batch", batch),
+        ("world", _from_wcs(image, pixels) | _from_coords(labels, pixels)),
+    ):
+        columns |= {
+            f"{prefix}_{name}" if name in columns else name: values for name, values in more.items()
+        }
+    table = pd.DataFrame(columns)
+    if "units" in labels.attrs:
+        table.attrs["units"] = str(labels.attrs["units"])
+    return table
+
+
+def detect(
+    image: xr.DataArray,
+    *,
+    k: Any,
+    scales: int,
+    first_scale: int | None,
+    sigma: Any,
+    dims: Dims,
+    progress: bool | None,
+    **model: Any,
+) -> pd.DataFrame:
+    chosen = choose_dims(image, dims)
+    if len(chosen) != 2:
+        raise ValueError(f"detect needs an image of two dims, got {chosen}")
+    array, labels = unwrap(image, [dim for dim in image.dims if dim in chosen])
+    transform = Atrous(labels.dims, "mirror", _checks.whole("scales", scales, 1, MAX_SCALES))
+    first = (
+        min(2, scales)
+        if first_scale is None
+        else _checks.whole("first_scale", first_scale, 1, scales)
+    )
+    ks = thresholds(k, transform.scale_labels, transform.scale_labels)
+    _checks.numbers("k", ks, positive=True)
+    counts = counts_model(sigma=sigma, **model)
+    if (noise := noises.given(sigma, labels, array.shape)) is None:
+        searched = counts.stabilise(array, transform.modes) if counts else array
+        measured = noises.measure_image(searched, transform, per_scale=True).sigma
+        noise = Noise(
+            np.maximum(measured, 1) if counts else measured if sigma else _at_least_white(measured)
+        )
+    (array,), noise = noises.second_pass([array], noise)
+    detector = _Detector(transform, range(first, scales + 1), ks, noise.is_map, counts)
+    numbers = np.arange(math.prod(array.shape[:-2])).reshape(*array.shape[:-2], 1, 1)
+    blocks = list_windows(
+        detector.detect, [array, noise.argument, Apart(numbers)], transform.modes, detector.depth
+    )
+    return _catalogue(np.concatenate(gather(blocks, "detecting", progress).tolist()), image, labels)
