@@ -14,6 +14,7 @@ from harness import fresh, in_memory, main, mosaic, opened, race, report, report
 from scipy import ndimage
 
 import xwave
+from xwave.io.zarr_writer import codecs
 
 
 def holed(j: int) -> np.ndarray:
@@ -87,19 +88,34 @@ def overlap_step(image: da.Array, j: int) -> da.Array:
     return image.map_overlap(partial(scipy_step, j=j), 2 * 2**j, "none", meta=image._meta)
 
 
+def with_codec(planes: xr.Dataset) -> xr.Dataset:
+    """As `xwave.save` compresses."""
+    for variable in planes.data_vars.values():
+        variable.encoding["compressors"] = codecs(variable.dtype)
+    return planes
+
+
 def zarr_to_zarr() -> None:
     with mosaic(8192) as store:
         image, out = opened(store), store.with_name("out.zarr")
+        copies = partial(as_planes, [image.data] * 5, image.data)
         times = race(
             3,
-            to_zarr=lambda: image.wavelet.atrous().to_zarr(fresh(out)),
-            six_copies=lambda: as_planes([image.data] * 5, image.data).to_zarr(fresh(out)),
-            scipy=lambda: as_planes(*planes_by(overlap_step, image.data)).to_zarr(fresh(out)),
             save=lambda: xwave.save(image.wavelet.atrous(), fresh(out)),
+            to_zarr_lz4=lambda: with_codec(image.wavelet.atrous()).to_zarr(fresh(out)),
+            copies_lz4=lambda: with_codec(copies()).to_zarr(fresh(out)),
+            to_zarr_zstd=lambda: image.wavelet.atrous().to_zarr(fresh(out)),
+            copies_zstd=lambda: copies().to_zarr(fresh(out)),
+            scipy=lambda: as_planes(*planes_by(overlap_step, image.data)).to_zarr(fresh(out)),
         )
+        stored = image.wavelet.atrous().persist()
+        times |= race(3, planes_zstd=lambda: stored.to_zarr(fresh(out)))
     for name, seconds in times.items():
         report(f"8192² zarr to zarr: {name}", f"{seconds:.2f} s")
-    report("to_zarr against six copies", f"{times['to_zarr'] / times['six_copies']:.2f}× the time")
+    for codec in ("lz4", "zstd"):
+        ratio = times[f"to_zarr_{codec}"] / times[f"copies_{codec}"]
+        report(f"to_zarr against six copies, {codec}", f"{ratio:.2f}× the time")
+    report("save against scipy", f"{times['scipy'] / times['save']:.1f}× as fast")
 
 
 def sum_planes(store: Path, scales: int = 5) -> None:

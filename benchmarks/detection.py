@@ -66,7 +66,8 @@ def faint() -> None:
         )
         report(
             f"sky smoothed by σ = {blur} px",
-            f"{scores[:, 0].mean():.1%} found (least {scores[:, 0].min():.1%}), {scores[:, 1].mean():.0f} false "
+            f"{scores[:, 0].mean():.1%} found (least {scores[:, 0].min():.1%}), "
+            f"{scores[:, 1].mean():.0f} false "
             f"(most {scores[:, 1].max():.0f}) | SEP {best_of_sep(*fields[0]):.0%}",
         )
 
@@ -80,7 +81,8 @@ def bright() -> None:
         own = truth[:, 2] == width
         report(
             f"S/N 20 to 100, σ = {width} px",
-            f"flux bias {np.median((flux / truth[:, 3] - 1)[own]):+.1%} | centroid {np.median(distance[own]):.2f} px | "
+            f"flux bias {np.median((flux / truth[:, 3] - 1)[own]):+.1%} | "
+            f"centroid {np.median(distance[own]):.2f} px | "
             f"scatter over error {np.std(((flux - truth[:, 3]) / error)[own]):.2f}",
         )
 

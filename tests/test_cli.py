@@ -19,7 +19,10 @@ def sky(tmp_path, monkeypatch):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys; from xwave.cli import main; main(['denoise', '--help']); print(*sys.modules, sep='.\\n')"
+    script = (
+        "import sys; from xwave.cli import main; main(['denoise', '--help']); "
+        "print(*sys.modules, sep='.\\n')"
+    )
     words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert {"Examples:", "xarray."} <= set(words)
     assert not {"numba.", "dask.", "zarr.", "scipy.", "matplotlib.", "astropy."} & set(words)
@@ -66,9 +69,8 @@ def test_atrous(sky, tmp_path, capsys):
 @pytest.mark.parametrize("target", ["o.zarr", "o.fits", "o.tif"])
 def test_denoise(sky, tmp_path, target):
     np.save("rms.npy", np.full(sky.shape, 1.5))
-    main(
-        f"denoise in.fits {target} --method soft -k 4,3 --scales 2 --sigma rms.npy --plot p.png".split()
-    )
+    options = "--method soft -k 4,3 --scales 2 --sigma rms.npy"
+    main(f"denoise in.fits {target} {options} --plot p.png".split())
     expected = sky.wavelet.denoise("soft", k=[4, 3], scales=2, sigma=1.5)
     assert_allclose(xwave.open_dataarray(target).squeeze(), expected, atol=1e-4)
     assert (tmp_path / "p.png").exists()

@@ -1,7 +1,5 @@
 """What holds for every transform, through the code that they share."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr

@@ -4,10 +4,8 @@ import xarray as xr
 from helpers import cases, image, moffat, planes_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
-
-import xwave
 
 pytestmark = pytest.mark.filterwarnings("ignore:scale .* reaches", "ignore:boundary 'nearest'")
 each_wavelet = pytest.mark.parametrize("wavelet", ["difference", "energy"])

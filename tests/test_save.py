@@ -68,7 +68,7 @@ def test_a_killed_save_resumes(tmp_path, source, how):
     target, stalled, log = tmp_path / "out.zarr", tmp_path / "stalled", tmp_path / "log"
     command = [sys.executable, "-c", JOB, source, target]
     with subprocess.Popen(
-        command, env=os.environ | {"LOG": str(log), "STALL": str(stalled)}, stderr=subprocess.DEVNULL,
+        command, env=os.environ | {"LOG": str(log), "STALL": str(stalled)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as job:  # fmt: skip
         while not stalled.exists():

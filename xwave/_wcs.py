@@ -72,7 +72,8 @@ def parse(header: Any) -> Any:
     module = require("astropy.wcs", "fits")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", module.FITSFixedWarning)
-        return module.WCS(header)
+        # astropy takes distortions only on two axes.
+        return module.WCS(header, naxis=2 if "A_ORDER" in header else None)
 
 
 def wcs(image: xr.DataArray) -> Any:

@@ -1,5 +1,6 @@
 """Pictures of planes and images. Large ones are reduced block by block, never loaded."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -14,7 +15,7 @@ from xwave.chunked.halos import chunks_of, map_spans
 from xwave.chunked.run import compute
 from xwave.kernels.window import Span, Window, as_float
 from xwave.transforms.labels import choose_dims, spatial_pair
-from xwave.transforms.layout import Result, unpack
+from xwave.transforms.layout import unpack
 
 _MOST_SAMPLES = {1: 4000, 2: 600}
 _MOST_PANELS = 16
@@ -51,7 +52,7 @@ def _shrunk(array: Array, steps: Sequence[int], peaks: bool) -> Array:
         spans.append(
             tuple(
                 Span.of(size, "nearest", a * step, min(b * step, size))
-                for a, b in zip(cuts, cuts[1:])
+                for a, b in itertools.pairwise(cuts)
             )
         )
         chunks.append(tuple(np.diff(cuts).tolist()))
@@ -219,7 +220,9 @@ def overlay(image: xr.DataArray, catalogue: Any, dims: Any) -> Any:
     view = view.transpose(*dims).drop_vars(list(view.coords))
     figure = draw([Panel(f"{len(catalogue)} sources", view, False)], note)
     axes = figure.axes[0]
-    axes.images[0].set_cmap("gray")
+    axes.images[0].set_cmap(
+        require("matplotlib", "plot").colormaps["gray"].with_extremes(bad="steelblue")
+    )
     axes.set_ylim(sorted(axes.get_ylim(), reverse=not rising))
     least = max(view.shape) / 150
     sizes = [np.maximum(6 * catalogue[name].to_numpy(), least) for name in ("a", "b")]
@@ -251,7 +254,7 @@ def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> A
     return figure
 
 
-def planes(result: Result) -> Any:
+def planes(result: Any) -> Any:
     found = unpack(result)
     transform, panels = found.transform, []
     tree = isinstance(result, xr.DataTree)

@@ -92,7 +92,7 @@ def without_empty_chunks(array: Array) -> Array:
     return array
 
 
-def stack(arrays: Sequence[Array]) -> Array:
+def stack(arrays: Any) -> Array:
     """Join planes along a new first axis, a chunk each. Planes that are one array stay so."""
     return arrays if isinstance(arrays, np.ndarray) else np.stack(list(arrays))
 

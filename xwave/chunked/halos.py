@@ -31,7 +31,7 @@ from xwave.chunked.graph import (
     regular,
     tiles,
 )
-from xwave.kernels.window import Span, Window, cut, whole
+from xwave.kernels.window import Span, Window, cut, trailing, whole
 
 Plan = tuple[tuple[Span, ...], ...]  # for each windowed axis, the span of each output block
 Piece = tuple[int, int, int]  # a chunk along an axis, and a range within it
@@ -188,7 +188,7 @@ class _Source:
                     end = (axis, int(low >= tail))
                     source[axis] = slice(low - tail * end[1], high - tail * end[1])
                     break
-            key = (self.rims if end else self.name, *index[:-ndim], *(p[0] for p in pieces))
+            key: Any = (self.rims if end else self.name, *index[:-ndim], *(p[0] for p in pieces))
             refs.append(TaskRef(key))
             parts.append(_Part(end, tuple(source), tuple(slice(*to) for _, to in combination)))
         return refs, tuple(parts)
@@ -196,7 +196,7 @@ class _Source:
 
 def _assemble(parts: Sequence[_Part], values: Sequence[Any]) -> np.ndarray:
     views = [
-        (value if part.end is None else value[part.end[0]][part.end[1]])[(..., *part.source)]
+        (value if part.end is None else value[part.end[0]][part.end[1]])[trailing(part.source)]
         for part, value in zip(parts, values)
     ]
     if len(views) == 1:
@@ -205,7 +205,7 @@ def _assemble(parts: Sequence[_Part], values: Sequence[Any]) -> np.ndarray:
     masked = any(np.ma.isMaskedArray(view) for view in views)
     block = (np.ma.empty if masked else np.empty)(shape, np.result_type(*{v.dtype for v in views}))
     for part, view in zip(parts, views):
-        block[(..., *part.target)] = view
+        block[trailing(part.target)] = view
     return block
 
 
@@ -339,6 +339,6 @@ def map_windows(
     depth: int | Sequence[int],
     dtype: Any,
 ) -> Array:
-    """`map_spans` on the first array's own blocks, each with a halo; `function` returns the core."""
+    """`map_spans` on the first array's blocks, each with a halo; `function` returns the core."""
     chunks = chunks_of(arrays, len(modes), int(np.max(depth)))
     return map_spans(function, arrays, plan(chunks, modes, depth), chunks, dtype)

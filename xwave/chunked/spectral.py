@@ -30,7 +30,7 @@ def _fill(window: Window, block: np.ndarray, steps: int) -> np.ndarray:
 
 
 def filled(array: Array, modes: Sequence[str], distance: int) -> Array:
-    """`array` with smooth values in its gaps, up to `distance` or the largest halo from the data."""
+    """`array` with smooth values in its gaps, as deep as `distance` or the largest halo."""
     if array.dtype.kind != "f" or not (is_lazy(array) or atrous.has_gaps(as_float(array))):
         return array
     steps = steps_to_cover(min(distance, _MAX_HALO[len(modes)] - 64))
@@ -100,7 +100,9 @@ def _filter(
 ) -> np.ndarray:
     values = spectral.filtered(as_float(block), window, response, depth)
     return (
-        values if coarse is None else values + resampled(coarse, window, *grids, _OVERSAMPLED_TAPS)
+        values
+        if coarse is None
+        else values + resampled(coarse, window, grids[0], grids[1], _OVERSAMPLED_TAPS)
     )
 
 

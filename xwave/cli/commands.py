@@ -80,7 +80,8 @@ def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
 @xwave.command()
 @option(
     "--method", default="local_wiener", metavar="NAME",
-    help="local_wiener, wiener, hierarchical_wiener, hard, soft, iterative or hierarchical_threshold.",
+    help="local_wiener, wiener, hierarchical_wiener, hard, soft, iterative or "
+    "hierarchical_threshold.",
 )  # fmt: skip
 @options.scales
 @options.threshold(3)

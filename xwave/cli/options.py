@@ -230,7 +230,7 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, Any]]:
         )
     work.check_plot()
     options["dims"] = work.dims
-    open_as = {"dims": work.dims, "storage_options": work.storage_options}
+    open_as: dict[str, Any] = {"dims": work.dims, "storage_options": work.storage_options}
     image = xwave.open_dataarray(work.source, work.variable, **open_as)
     if work.chunks:
         chunks = dict(zip(image.dims, image.data.chunksize)) | dict.fromkeys(

@@ -117,7 +117,7 @@ class RawArray(FileArray):
         needed = self.offset + math.prod(self.shape) * self.stored.itemsize
         if not self.gzipped and (size := self.location.fs.size(self.location.path)) < needed:
             raise OSError(
-                f"it is truncated: an image of shape {self.shape} needs {needed} bytes, and it has {size}"
+                f"it is truncated: shape {self.shape} needs {needed} bytes, and it has {size}"
             )
 
     @property

@@ -57,7 +57,8 @@ def _read_from(tree: xr.DataTree) -> Iterator[Location]:
 
 def _came_from(tree: xr.DataTree) -> Iterator[Location]:
     """Where its values were first opened, even if they are in memory by now."""
-    for item in (each for node in tree.subtree for each in (node, *node.variables.values())):
+    items: list[Any] = [*tree.subtree, *(v for n in tree.subtree for v in n.variables.values())]
+    for item in items:
         if isinstance(source := item.encoding.get("source"), str) and source:
             yield Location.of(source)
 

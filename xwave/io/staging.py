@@ -54,9 +54,7 @@ class Staging:
                 return
             if not (as_store and target.is_store()):
                 what = "a folder that is no zarr store" if as_store else "a folder"
-                raise FileExistsError(
-                    f"{target} exists and is {what}, which is never replaced; choose another path"
-                )
+                raise FileExistsError(f"{target} exists and is {what}, which is never replaced")
         if not overwrite:
             raise FileExistsError(
                 f"{target} exists; to replace it, use overwrite=True or --overwrite"

@@ -123,7 +123,7 @@ def read(location: Location, variable: str | int | None) -> xr.DataArray:
 def _write_block(
     path: str, guard: Any, bands: tuple[int, ...], place: Place, block: np.ndarray
 ) -> None:
-    numbers = np.arange(1, math.prod(bands) + 1).reshape(bands)[(*place[:-2], ...)].ravel().tolist()
+    numbers = np.ravel(np.arange(1, math.prod(bands) + 1).reshape(bands)[place[:-2]]).tolist()
     with guard, _raster(path, "r+") as target:
         planes = block.reshape(-1, *block.shape[-2:]).astype(target.dtypes[0], copy=False)
         target.write(planes, numbers, window=tuple((s.start, s.stop) for s in place[-2:]))
@@ -166,10 +166,9 @@ def write(image: xr.DataArray, path: str, notes: list[str], progress: bool | Non
         "bigtiff": "if_safer",
         "photometric": "minisblack",
     }
-    with _raster(
-        path, "w", driver="GTiff", width=width, height=height, count=math.prod(bands), dtype=dtype.name,
-        nodata=np.nan if real else None, **layout, **_georeference(image, *plane),
-    ) as target:  # fmt: skip
+    profile = {"width": width, "height": height, "count": math.prod(bands), "dtype": dtype.name}
+    profile |= {"nodata": np.nan if real else None, **layout, **_georeference(image, *plane)}
+    with _raster(path, "w", driver="GTiff", **profile) as target:
         target.update_tags(TIFFTAG_IMAGEDESCRIPTION=" ".join(notes))
         if "units" in image.attrs:
             target.units = [str(image.attrs["units"])] * target.count

@@ -109,7 +109,7 @@ def open_options(location: Location) -> dict[str, Any]:
 
 
 def read(location: Location, variable: str | int | None) -> xr.DataArray:
-    root = zarr.open(location.zarr_store(True), mode="r")
+    root: Any = zarr.open(location.zarr_store(True), mode="r")
     if isinstance(root, zarr.Array):
         if variable is not None:
             raise ValueError(f"it is a single array, with no variable {variable!r}")

@@ -9,7 +9,7 @@ import scipy.signal
 import scipy.special
 
 from xwave.kernels.jit import jit
-from xwave.kernels.window import Window, padded
+from xwave.kernels.window import Window, padded, trailing
 
 MORLET = 0  # the order that stands for it; the others are those of the Gaussian's derivatives
 OMEGA = 6.0
@@ -135,7 +135,7 @@ def local_maxima(plane: np.ndarray, window: Window) -> np.ndarray:
     ndim = len(window)
     around = padded(plane, window, 1)
     views = [
-        around[(..., *(slice(o, o + s.stop - s.start) for o, s in zip(offset, window)))]
+        around[trailing((slice(o, o + s.stop - s.start) for o, s in zip(offset, window)))]
         for offset in np.ndindex((3,) * ndim)
     ]
     middle = len(views) // 2

@@ -10,7 +10,7 @@ import numpy as np
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile serially and without the GIL, cached wherever a folder is writable.
 
-    No blanket fastmath: it assumes no NaN, and lets rounding depend on a pixel's place in its block.
+    No blanket fastmath: it assumes no NaN, and makes rounding depend on a pixel's place.
     The cache watches only the defining file, so compiled functions call none in another.
     """
     try:
@@ -21,6 +21,6 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def flat(array: np.ndarray) -> np.ndarray:
     """A read-only vector of `array`, so that one compiled version serves all inputs."""
-    vector = np.require(array, requirements="CA").reshape(-1).view()
+    vector = np.require(array, requirements=["C", "A"]).reshape(-1).view()
     vector.flags.writeable = False
     return vector

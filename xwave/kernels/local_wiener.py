@@ -21,7 +21,7 @@ import numpy as np
 
 from xwave.kernels.jit import flat, jit
 from xwave.kernels.separable import Taps, correlate
-from xwave.kernels.window import Span, Window, read, subdivided
+from xwave.kernels.window import Span, Window, read, subdivided, trailing
 
 
 class Design(NamedTuple):
@@ -94,7 +94,7 @@ class _Grid(NamedTuple):
 
     def trim(self, array: np.ndarray, margin: int) -> np.ndarray:
         extra = self.margin(array) - margin
-        return array[(..., *(slice(extra, n + 2 * margin + extra) for n in self.core))]
+        return array[trailing(slice(extra, n + 2 * margin + extra) for n in self.core)]
 
 
 def _halved(j: int) -> bool:
@@ -204,7 +204,7 @@ def _coarsened(
     for j in range(1, len(grids)):
         stride = 2 if _halved(j) else 1
         smooth = grids[j - 1].filter(found[-1], low, inputs[j] * stride)
-        found.append(np.ascontiguousarray(smooth[(..., *[slice(None, None, stride)] * len(low))]))
+        found.append(np.ascontiguousarray(smooth[trailing([slice(None, None, stride)] * len(low))]))
     return found
 
 
@@ -297,9 +297,9 @@ def _tile_noise(
             coarse = np.zeros(
                 coarse.shape[:-ndim] + tuple(2 * n for n in coarse.shape[-ndim:]), coarse.dtype
             )
-            coarse[(..., *[slice(None, None, 2)] * ndim)] = removed[j] * 2**ndim
+            coarse[trailing([slice(None, None, 2)] * ndim)] = removed[j] * 2**ndim
         removed[j - 1] += grids[j - 1].filter(coarse, low, results[j - 1])
-    return removed[0][(..., *(slice(s.start - a, s.stop - a) for s, (a, _) in zip(window, core)))]
+    return removed[0][trailing((slice(s.start - a, s.stop - a) for s, (a, _) in zip(window, core)))]
 
 
 def noise_in(

@@ -119,11 +119,11 @@ class Finder:
 
     image: np.ndarray
     noise: Sequence[np.ndarray]  # per scale: the white noise that goes with it, for the fits
-    planes: np.ndarray  # of the image, or of its stabilised counts
+    own_planes: np.ndarray
+    planes: np.ndarray  # those searched: the image's own, or those of its stabilised counts
     levels: Sequence[np.ndarray]
     k: Sequence[float]
     core: tuple[slice, slice]
-    stabilised: bool = False
 
     def _significance(self, scale: int, at: Any) -> Any:
         """In this plane, or in its sum with the next, which matches most sources better."""
@@ -138,7 +138,9 @@ class Finder:
             # Noise that is redder than white ties the two planes closer.
             white = norm(B3, scale + 1, 2) / norm(B3, scale, 2)
             redder = np.clip(1.5 * (1 - white * level / next_level), 0, 1)
-            shared = 2 * np.interp(redder, [0, 1], [correlation(B3, scale, 2), 0.8]) * level * next_level
+            shared = (
+                2 * np.interp(redder, [0, 1], [correlation(B3, scale, 2), 0.8]) * level * next_level
+            )
             return np.maximum(
                 own / level, (own + more) / np.sqrt(level**2 + next_level**2 + shared)
             )
@@ -151,9 +153,8 @@ class Finder:
         )
         heights = plane[rows, columns]
         # Rounding is no source, even where there is no noise.
-        keep = heights > 32 * np.finfo(plane.dtype).eps * (
-            1 if self.stabilised else np.abs(self.image[rows, columns])
-        )
+        rounding = 32 * np.finfo(plane.dtype).eps * np.abs(self.image[rows, columns])
+        keep = self.own_planes[scale - 1][rows, columns] > rounding
         keep &= self._significance(scale, (rows, columns)) > k
         if scale < len(self.planes):
             keep &= heights > _COMPACT * self.planes[scale][rows, columns]
@@ -164,15 +165,13 @@ class Finder:
 
     def _guess(self, seed: np.ndarray, scale: int) -> _Part:
         """The round Gaussian that would give this plane and the next their values."""
-        heights = self.planes[:, seed[0], seed[1]].astype(float)
+        heights = self.own_planes[:, seed[0], seed[1]].astype(float)
         first = min(scale, len(heights) - 1)
         ratio = heights[first] / heights[first - 1] if first and heights[first - 1] > 0 else 1
         ratio, unit = min(max(ratio, 0.25), 2.5), 4.0 ** (first - 1) / 3
         width2 = max(
             unit * (4 * ratio - 1) / (1 - ratio / 4) + 1 / 3, 0.3 * 4.0 ** (scale - 2), 0.5
         )
-        if self.stabilised:  # the planes are not in the image's units
-            heights *= self.noise[0][seed[0], seed[1]]
         flux = (
             2
             * math.pi
@@ -188,7 +187,7 @@ class Finder:
         j, at = part.scale, tuple(part.seed)
         shapes = np.array([other.seen_from(part.seed) for other in known])
         finer, coarser = (gaussians.smoothed_at(shapes, _variance(i)) for i in (j - 1, j))
-        height = self.planes[j - 1][at] * (self.noise[0][at] if self.stabilised else 1)
+        height = self.own_planes[j - 1][at]
         left = float(1 - (finer - coarser) / height)
         return left if left * self._significance(j, at) > self.k[j - 1] else 0
 
@@ -230,7 +229,14 @@ class Finder:
         shapes[:, FLUX] *= unit
         return group, shapes, covariance * unit**2, significance
 
-    def _adopt(self, part: _Part, group: Sequence[_Part], shapes: np.ndarray, covariance: np.ndarray, significance: np.ndarray) -> None:
+    def _adopt(
+        self,
+        part: _Part,
+        group: Sequence[_Part],
+        shapes: np.ndarray,
+        covariance: np.ndarray,
+        significance: np.ndarray,
+    ) -> None:
         """Make `part` a source, or a part of a finer one with the same centre, if its fit holds."""
         k, last = self.k[part.scale - 1], part.scale == len(self.planes)
         strayed = np.abs(shapes[0, Y : X + 1]).max() >= _drift(part.scale) and not last
@@ -238,7 +244,9 @@ class Finder:
             return
         part.shape = shapes[0]
         offsets = np.hypot(*(shapes[:, Y : X + 1] - shapes[0, Y : X + 1]).T) / part.width
-        finer = [i for i, other in enumerate(group) if other.scale < part.scale and other.source.parts]
+        finer = [
+            i for i, other in enumerate(group) if other.scale < part.scale and other.source.parts
+        ]
         for i in finer:
             # Noise on the slope of a wide source passes for a small one until that is fitted too.
             if offsets[i] < 2.5 and significance[i] < k and len(group[i].source.parts) == 1:
@@ -246,7 +254,9 @@ class Finder:
         finer = [i for i in finer if group[i].source.parts and offsets[i] < 0.35 + 0.5 / part.width]
         if not finer and part.unexplained < _OWN_SOURCE:
             return
-        part.source = source = group[min(finer, key=offsets.__getitem__)].source if finer else _Source()
+        part.source = source = (
+            group[min(finer, key=offsets.__getitem__)].source if finer else _Source()
+        )
         source.parts.append(part)
         own = [i for i, other in enumerate(group) if other.source is source]
         for i in own:

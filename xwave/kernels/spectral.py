@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from xwave.kernels.window import Window, read
+from xwave.kernels.window import Window, read, trailing
 
 # The share of a kernel's weight that may lie beyond the halo. On a line, where halos are
 # cheap, it is less.
@@ -19,7 +19,7 @@ _COSINES = {"mirror": 1, "reflect": 2}
 
 
 class Response(Protocol):
-    """A real gain for each frequency, in cycles per sample. Hashable."""
+    """A real gain for each frequency, in cycles per sample."""
 
     @property
     def band(self) -> float:
@@ -28,6 +28,8 @@ class Response(Protocol):
     @property
     def even(self) -> bool:
         """Whether flipping any one axis leaves it the same."""
+
+    def __hash__(self) -> int: ...
 
     def __call__(self, axes: Sequence[np.ndarray]) -> np.ndarray:
         """On the grid that the frequencies along each axis make."""
@@ -101,7 +103,7 @@ def _gains(
     response: Response, layout: tuple[tuple[str, int], ...], dtype: np.dtype
 ) -> tuple[Any, np.ndarray]:
     """The places in the spectrum that lie within the band, and the gains there."""
-    frequencies = {
+    frequencies: dict[str, Any] = {
         "mirror": lambda n: np.arange(n) / (2 * n - 2),
         "reflect": lambda n: np.arange(n) / (2 * n),
         "full": np.fft.fftfreq,
@@ -109,7 +111,10 @@ def _gains(
     }
     axes = [frequencies[kind](n) for kind, n in layout]
     inside = [np.flatnonzero(np.abs(nu) <= response.band) for nu in axes]
-    gains = response([nu[i] for nu, i in zip(axes, inside)]).astype(dtype)
+    first, *others = (nu[i] for nu, i in zip(axes, inside))
+    # In slabs, since a response makes many float64 temporaries.
+    slabs = np.array_split(first, min(first.size, 1 + math.prod(map(len, inside)) // 2**17))
+    gains = np.concatenate([response([slab, *others]).astype(dtype) for slab in slabs])
     return (None if gains.size == math.prod(map(len, axes)) else (..., *np.ix_(*inside))), gains
 
 
@@ -172,4 +177,4 @@ def filtered(
         )
     for axis, kind in cosines:
         block = scipy.fft.idct(block, kind, axis=axis, overwrite_x=True, workers=workers)
-    return np.ascontiguousarray(block[(..., *core)])
+    return np.ascontiguousarray(block[trailing(core)])

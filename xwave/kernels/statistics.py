@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.window import Window, cut, padded
+from xwave.kernels.window import Window, cut, padded, trailing
 
 # A value's bin is the top of its float64 bit pattern: 64 bins an octave at every magnitude, so
 # no range need be known beforehand, and integer counts merge the same in any order.
@@ -43,7 +43,7 @@ def _count(
         for start in range(0, values.shape[1], at.size):
             part, own = values[element, start : start + at.size], raw[element, start:]
             for i in range(part.size):
-                index = np.float64(abs(part[i])).view(np.int64) >> _SHIFT
+                index: Any = np.float64(abs(part[i])).view(np.int64) >> _SHIFT
                 at[i] = index
                 low = min(low, index if index else _BINS)
                 high = max(high, index if index < _BINS else 0)
@@ -104,7 +104,7 @@ def _constant(plane: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray
     for axis in axes:
         outside = _erode(outside, axis, 2 * half + 1)
         far = _erode(far, axis, 2 * (half + _FRINGE[ndim]) + 1)
-    return ~outside[(..., *[slice(_FRINGE[ndim], -_FRINGE[ndim])] * ndim)], ~far
+    return ~outside[trailing([slice(_FRINGE[ndim], -_FRINGE[ndim])] * ndim)], ~far
 
 
 def histogram(plane: np.ndarray, window: Window, level: np.ndarray, lattice: float) -> Histogram:

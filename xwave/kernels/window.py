@@ -1,7 +1,7 @@
 """Where a block lies in the whole array, and what lies beyond the array's edges."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,11 @@ def whole(shape: Sequence[int], modes: Sequence[str]) -> Window:
 def grown(window: Window, depth: int | Sequence[int]) -> Window:
     depths = [depth] * len(window) if isinstance(depth, int) else depth
     return tuple(span.grown(d) for span, d in zip(window, depths))
+
+
+def trailing(index: Iterable[Any]) -> tuple[Any, ...]:
+    """An index for the last axes."""
+    return (..., *index)
 
 
 def subdivided(window: Window, most: Sequence[int]) -> Iterator[tuple[Window, tuple[Any, ...]]]:

@@ -184,8 +184,8 @@ def deconvolve(
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
     counts = counts_model(sigma=sigma, **model)
-    noise = noises.given(1.0 if counts else sigma, labels, array.shape)
-    noise = noise or noises.measure_image(array, transform, per_scale=sigma is not None)
+    known = noises.given(1.0 if counts else sigma, labels, array.shape)
+    noise = known or noises.measure_image(array, transform, per_scale=sigma is not None)
 
     def cleaned(source: Array, name: str) -> Array:
         if wavelets == "psf":

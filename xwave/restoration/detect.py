@@ -69,8 +69,10 @@ class _Detector:
         searched = self.counts.stabilise_block(window, block) if self.counts else block
         planes, _ = atrous.planes(searched, window, transform.taps, transform.scales, self._margin)
         levels = block_levels(window, searched, sigma, transform, self.is_map, margin=self._margin)
+        own = planes
         if self.counts:
-            signal = atrous.planes(block, window, transform.taps, 1, self._margin)[1]
+            own, _ = atrous.planes(block, window, transform.taps, transform.scales, self._margin)
+            signal = image - own[0]
             noise = [self.counts.sigma(np.nan_to_num(signal))]
         elif self.is_map:
             noise = [np.nan_to_num(np.abs(cut(sigma, window, inner)), nan=np.inf)]
@@ -82,9 +84,7 @@ class _Detector:
         )
         origin = [span.held[0][0] for span in inner]
         y, x = (slice(span.start - first, span.stop - first) for span, first in zip(inner, origin))
-        finder = sources.Finder(
-            image, noise, planes, levels, self.k, (y, x), self.counts is not None
-        )
+        finder = sources.Finder(image, noise, own, planes, levels, self.k, (y, x))
         return sources.table(finder.sources(self.scales), origin)
 
 

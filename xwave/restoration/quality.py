@@ -19,7 +19,7 @@ def _where_both(window: Window, block: np.ndarray, other: np.ndarray) -> np.ndar
 
 
 def _scores(sums: np.ndarray) -> np.ndarray:
-    """Eq. 46, 47 and 49, from the sums of products of the reference, the restored and their difference."""
+    """Eq. 46, 47 and 49, from the products of the reference, the restored and the error."""
     own, cross, other, error, count = (
         sums[:, i, j] for i, j in ((0, 0), (0, 1), (1, 1), (2, 2), (3, 3))
     )

@@ -105,7 +105,8 @@ def spreads(moments: np.ndarray, noise: Sequence[np.ndarray]) -> list[Spread]:
     def deviation(mix: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(np.einsum("...i,...ij,...j", mix, covariance, mix), 0))
 
-    found, filtered = [], None
+    found: list[Spread] = []
+    filtered: Any = None
     for unit, level in zip(np.eye(n - 1)[::-1], noise[::-1]):
         signal = np.sqrt(np.maximum(deviation(unit) ** 2 - level**2, 0))
         surprise = None if filtered is None else deviation(unit - filtered)

@@ -48,7 +48,7 @@ class Transform(ABC):
 
     name: ClassVar[str]
 
-    dims: tuple[Hashable, ...]
+    dims: Any  # a tuple, once checked
     boundary: Any
     scales: Any
     # The name of the planes' extra dimension, where the image already has the usual one.

@@ -9,7 +9,7 @@ import pywt
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.kernels.window import Range, Span, Window, as_float, float_type, read
+from xwave.kernels.window import Range, Span, Window, as_float, float_type, read, trailing
 from xwave.transforms.separable import Separable
 
 # PyWavelets' names for the boundaries. Its "reflect" is not scipy's.
@@ -115,4 +115,4 @@ class Dwt(Separable):
         }
         block = pywt.idwtn(known, self._bank, "zero", range(-len(window), 0))
         firsts = [(span.start - self._shift) % 2 for span in window]
-        return block[(..., *(slice(f, f + s.stop - s.start) for f, s in zip(firsts, window)))]
+        return block[trailing((slice(f, f + s.stop - s.start) for f, s in zip(firsts, window)))]

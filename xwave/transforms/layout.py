@@ -11,13 +11,13 @@ import xarray as xr
 from xwave.chunked.graph import stack
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.base import Decimated, Transform
-from xwave.transforms.decomposition import Decomposition
-from xwave.transforms.fourier import Fourier, Pyramid
 from xwave.transforms.cwt import Cwt
+from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.dwt import Dwt
+from xwave.transforms.fourier import Fourier, Pyramid
+from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, unwrap
 from xwave.transforms.lifting import Lifting
 from xwave.transforms.separable import Separable
-from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, unwrap
 
 FORMAT = 1
 TRANSFORMS: dict[str, type[Transform]] = {
@@ -66,7 +66,7 @@ def pack(planes: Decomposition) -> Result:
     variables = {"detail": labels.variable(stack(planes.details), ("scale", *lead))}
     if planes.smooth is not None:
         variables["smooth"] = labels.variable(planes.smooth)
-    coords = {"scale": list(planes.scales), **bands}
+    coords: dict[str, Any] = {"scale": list(planes.scales), **bands}
     coords |= transform.scale_coords(labels.coords, planes.scales)
     if planes.gaps is not None:
         coords["gaps"] = _mask(planes)

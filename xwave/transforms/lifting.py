@@ -10,7 +10,7 @@ import numpy as np
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.kernels.lifting import Step, lift, reach
-from xwave.kernels.window import Span, Window, as_float, float_type
+from xwave.kernels.window import Span, Window, as_float, float_type, trailing
 from xwave.transforms.separable import Separable
 
 MAX_STEPS = 32  # and taps in one
@@ -125,7 +125,9 @@ class Lifting(Separable):
         block = np.pad(
             block, [(0, 0)] * (block.ndim - ndim) + [(0, n % 2) for n in block.shape[-ndim:]]
         )
-        core = block[(..., *(slice(f, f + 2 * (s.stop - s.start)) for f, s in zip(firsts, window)))]
+        core = block[
+            trailing((slice(f, f + 2 * (s.stop - s.start)) for f, s in zip(firsts, window)))
+        ]
         return np.stack([core[_of_band(key)] for key in self._keys])
 
     def _synthesise(self, window: Window, parts: Sequence[Any], sizes: Sequence[int]) -> np.ndarray:
@@ -138,10 +140,10 @@ class Lifting(Separable):
         firsts = [
             2 * self._coefficients_for(s, sizes[a], a).held[0][0] for a, s in enumerate(window)
         ]
-        block = block[(..., *(slice(s.size - f) for f, s in zip(firsts, window)))]
+        block = block[trailing((slice(s.size - f) for f, s in zip(firsts, window)))]
         for axis in reversed(range(-ndim, 0)):
             lift(block, axis, self._steps, -1)
-        return block[(..., *(slice(s.start - f, s.stop - f) for f, s in zip(firsts, window)))]
+        return block[trailing((slice(s.start - f, s.stop - f) for f, s in zip(firsts, window)))]
 
     def inverse(
         self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
