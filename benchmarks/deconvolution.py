@@ -51,16 +51,16 @@ def star_fields() -> None:
 
 
 def speed() -> None:
-    image = in_memory(2048)
+    image, psf = in_memory(2048), PSF.astype("f4")
     times = race(
         2,
-        xwave=lambda: image.wavelet.deconvolve(PSF, iterations=50),
-        skimage=lambda: richardson_lucy(image.to_numpy(), PSF.astype("f4"), 50, clip=False),
+        one=lambda: image.wavelet.deconvolve(psf, iterations=1),
+        fifty=lambda: image.wavelet.deconvolve(psf, iterations=50),
+        skimage=lambda: richardson_lucy(image.to_numpy(), psf, 50, clip=False),
     )
-    report(
-        "2048², 50 iterations, denoising included",
-        f"{times['xwave']:.1f} s, {times['skimage'] / times['xwave']:.1f}× scikit-image",
-    )
+    each, peer = (times["fifty"] - times["one"]) / 49, times["skimage"] / 50
+    report("2048², an iteration", f"{each:.3f} s, {peer / each:.1f}× scikit-image")
+    report("50 iterations, denoising included", f"{times['skimage'] / times['fifty']:.1f}×")
 
 
 def out_of_core() -> None:
@@ -70,7 +70,13 @@ def out_of_core() -> None:
                 report_isolated(
                     f"16384²: {method}, {wavelet}", transformed, store, method, {"wavelet": wavelet}
                 )
-        report_isolated("16384²: deconvolve", transformed, store, "deconvolve", {"psf": PSF})
+        report_isolated(
+            "16384²: deconvolve, 10 iterations",
+            transformed,
+            store,
+            "deconvolve",
+            {"psf": PSF, "iterations": 10},
+        )
 
 
 if __name__ == "__main__":

@@ -104,8 +104,12 @@ def denoised(store: Path, method: str) -> None:
 
 def out_of_core() -> None:
     with mosaic(32768) as store:
+        report_isolated(
+            "32768² from zarr: hierarchical_wiener", denoised, store, "hierarchical_wiener"
+        )
+    with mosaic(8192) as store:
         for method in METHODS:
-            report_isolated(f"32768² from zarr: {method}", denoised, store, method)
+            report_isolated(f"8192² from zarr: {method}", denoised, store, method)
 
 
 if __name__ == "__main__":

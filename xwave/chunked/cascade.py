@@ -109,7 +109,7 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
     array = array.reshape(-1, *shape[-len(modes) :])
     # Streaming keeps its own rows in cache, so tiles can be tall and their halos few.
     chunks = halos.chunks_of(
-        [array], len(modes), reach(taps, min(scales, 5)) * (4 if len(modes) == 2 else 1)
+        [array], len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
     )
     details = np.empty((scales, *array.shape), dtype)
 

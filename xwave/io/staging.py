@@ -72,7 +72,7 @@ class Staging:
                 else "the input or the arguments have"
             )
             raise ValueError(
-                f"cannot resume the unfinished {self.target}: {changed} changed since it was begun. "
+                f"cannot resume the unfinished {self.target}: {changed} changed. "
                 f"To start again, use overwrite=True or --overwrite, or delete {self.folder}"
             )
         _remove(self.new)

@@ -103,12 +103,9 @@ def transform(
     first = [have.locate(want.held[0][0]) for have, want in zip(window, target)]
     shape = [want.length for want in target]
     inside = all(f + n <= have.length for f, n, have in zip(first, shape, window))
-    if (
-        len(window) == 2
-        and inside
-        and len(steps) > 1
-        and reach(taps, steps.stop) <= MAX_STREAM_REACH
-    ):
+    # A lone deep step's window may be in pieces, of which streaming knows nothing.
+    joined = len(steps) > 1 or (steps.start == 0 and all(len(span.held) == 1 for span in window))
+    if len(window) == 2 and inside and joined and reach(taps, steps.stop) <= MAX_STREAM_REACH:
         local = whole(block.shape, [span.mode for span in window])
         schedule = _schedule(*local, (first[0], first[0] + shape[0]), len(taps), steps)
         weights, full = np.array(taps, block.dtype), _full_weight(taps, 2, block.dtype)

@@ -83,7 +83,6 @@ def _edge_products(taps: Taps, scale: int, size: int, mode: str) -> tuple[np.nda
     return at, np.stack([(a * a).sum(0), (a * b).sum(0), (b * b).sum(0)])
 
 
-@lru_cache(maxsize=256)
 def _along(span: Span, taps: Taps, scale: int) -> np.ndarray:
     """The three products at the samples held; a single column if they are all alike."""
     far = reach(taps, scale) + 1
@@ -95,18 +94,25 @@ def _along(span: Span, taps: Taps, scale: int) -> np.ndarray:
     return np.stack([np.interp(distance, at, row) for row in products])
 
 
-def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
-    """The plane's σ for an even `sigma`, from the boundary rule alone."""
+@lru_cache(maxsize=64)
+def _edge_table(window: Window, taps: Taps, scale: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The σ of each distinct case, since samples far from the edges are alike, and their counts."""
     along = [_along(span, taps, scale) for span in window]
-    # All samples far from the edges are alike: work out each distinct case once.
     distinct = [np.flatnonzero(np.diff(a, prepend=np.nan).any(0)) for a in along]
     terms = (
         reduce(np.multiply.outer, [a[t, d] for a, d in zip(along, distinct)]) for t in range(3)
     )
     least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
-    level = np.sqrt(np.maximum(_variance(*terms), least)).astype(sigma.dtype) * sigma
+    counts = [np.diff(d, append=a.shape[1]) for a, d in zip(along, distinct)]
+    return np.sqrt(np.maximum(_variance(*terms), least)), counts
+
+
+def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
+    """The plane's σ for an even `sigma`, from the boundary rule alone."""
+    table, counts = _edge_table(window, taps, scale)
+    level = table.astype(sigma.dtype) * sigma
     for axis in range(-1, -len(window) - 1, -1):
-        level = level.repeat(np.diff(distinct[axis], append=along[axis].shape[1]), axis)
+        level = level.repeat(counts[axis], axis)
     return level
 
 

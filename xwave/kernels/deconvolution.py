@@ -73,9 +73,12 @@ class Blur:
         self._weight = None if valid is None else np.maximum(valid, dtype.type(_GAP_WEIGHT))
 
     def _through(self, image: np.ndarray, gains: np.ndarray) -> np.ndarray:
-        spectrum = scipy.fft.rfftn(image)
+        # In place along the leading axes: irfftn would copy, at a third of its time.
+        leading = range(image.ndim - 1)
+        spectrum = scipy.fft.fftn(scipy.fft.rfft(image), axes=leading, overwrite_x=True)
         spectrum *= gains
-        return scipy.fft.irfftn(spectrum, self.shape, overwrite_x=True)
+        spectrum = scipy.fft.ifftn(spectrum, axes=leading, overwrite_x=True)
+        return scipy.fft.irfft(spectrum, self.shape[-1])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         return self._through(image, self._spectrum)

@@ -13,6 +13,7 @@ from xwave.chunked.graph import Array
 from xwave.chunked.halos import Apart, chunks_of, fits_in_block, map_windows
 from xwave.kernels import atrous, atrous_noise, local_wiener
 from xwave.kernels.fill import fill
+from xwave.kernels.threshold import add_significant
 from xwave.kernels.window import (
     Window,
     as_float,
@@ -62,6 +63,10 @@ def _by_rule(
     block = np.ascontiguousarray(as_float(block))
     details, image = atrous.planes(block, window, transform.taps, transform.scales)
     levels = block_levels(window, block, sigma, transform, run.is_map, run.rule.steady)
+    if run.rule.apply is rules.hard:
+        for w, level, k in reversed(list(zip(details, levels, run.k))):
+            add_significant(image, w, level, k)
+        return image
     levels = [np.broadcast_to(level, image.shape) for level in levels]
     spreads = run.spreads(window, *statistics)
     # A few rows at a time, so that a rule's temporaries stay in cache.

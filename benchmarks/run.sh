@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Every benchmark that needs no real image. It takes an hour on two cores, and 12 GB of scratch.
+set -euo pipefail
+cd "$(dirname "$0")"
+
+python atrous.py
+python denoising.py speed out_of_core
+python deconvolution.py star_fields speed out_of_core
+python other_transforms.py
+python detection.py
+python files.py
