@@ -81,6 +81,7 @@ def speed() -> None:
 
     image = in_memory(4096)
     times = race(
+        10,
         xwave=lambda: image.wavelet.denoise("hard"),
         watroo=lambda: watroo.denoise(image.to_numpy(), [3] * 5, soft_threshold=False),
     )

@@ -6,4 +6,6 @@ cd "$(dirname "$0")/.."
 ruff check .
 ruff format --check .
 mypy
+lint-imports --no-cache > /dev/null || lint-imports --no-cache
+sphinx-build -W -q docs build/docs
 pytest -q -n 2

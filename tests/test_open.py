@@ -229,7 +229,7 @@ def test_urls(tmp_path, values, monkeypatch):
         )
 
 
-@pytest.mark.parametrize("name", ["a.fits", "b.fits", "a.npy", "a.tif", "a.nc"])
+@pytest.mark.parametrize("name", ["a.fits", "b.fits", "a.npy", "a.tif", "a.nc", "b.nc"])
 @pytest.mark.parametrize("kept", [0, 0.01, 0.6])
 def test_truncated_files_are_named(tmp_path, rng, name, kept):
     values, path = rng.integers(0, 9999, (200, 200)).astype("i2"), tmp_path / name
@@ -239,6 +239,7 @@ def test_truncated_files_are_named(tmp_path, rng, name, kept):
         "a.npy": lambda: np.save(path, values),
         "a.tif": lambda: tifffile.imwrite(path, values),
         "a.nc": lambda: image(values).to_netcdf(path),
+        "b.nc": lambda: image(values).to_netcdf(path, format="NETCDF3_CLASSIC"),
     }[name]()
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(

@@ -8,8 +8,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from xwave.chunked import halos
+from xwave.chunked.exchange import lazy_windows
 from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
-from xwave.chunked.halos import Plan
+from xwave.chunked.plans import Plan, plan, window_at
 from xwave.kernels.atrous import reach, smooth, transform
 from xwave.kernels.separable import Taps, footprint
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
@@ -28,7 +29,7 @@ def _exchanges(
             chunks, len(modes), reach(taps, stop + 1, start), MAX_GROWTH
         ):
             stop += 1
-        spans = halos.plan(chunks, modes, reach(taps, stop, start))
+        spans = plan(chunks, modes, reach(taps, stop, start))
         if stop == start + 1:
             # A lone deep step fetches only what its taps touch, however far apart they are.
             spans = tuple(
@@ -67,7 +68,7 @@ def _deep_detail(window: Window, finer: np.ndarray, coarser: np.ndarray) -> np.n
 def _task(
     function: Callable[..., Any], plans: Sequence[Plan], names: Sequence[str], index: Index
 ) -> tuple[Any, ...]:
-    windows = [halos.window_at(spans, index) for spans in plans]
+    windows = [window_at(spans, index) for spans in plans]
     return (partial(function, windows), *(TaskRef((name, *index)) for name in names))
 
 
@@ -87,14 +88,14 @@ def _lazy(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[
     for steps, have in _exchanges(chunks, modes, taps, scales):
         if len(steps) == 1:
             step = partial(_deep_smooth, dtype=dtype, taps=taps, j=steps.start)
-            finer, array = array, halos.lazy_windows(step, [array], have, chunks, dtype)
+            finer, array = array, lazy_windows(step, [array], have, chunks, dtype)
             details.append(halos.map_windows(_deep_detail, [finer, array], modes, 0, dtype))
             continue
-        array = halos.lazy_windows(
+        array = lazy_windows(
             partial(_window, dtype=dtype), [array], have, _held(chunks, have), dtype
         )
         for j in steps:
-            want = halos.plan(chunks, modes, reach(taps, steps.stop, j + 1))
+            want = plan(chunks, modes, reach(taps, steps.stop, j + 1))
             coarser = each(
                 partial(_smooth, taps=taps, j=j), [have, want], [array], _held(chunks, want)
             )
@@ -115,7 +116,7 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
 
     def work(steps: range, spans: Plan, source: Array, out: Array, tile: Any) -> None:
         index, place = tile
-        window = halos.window_at(spans, index)
+        window = window_at(spans, index)
         block = as_float(halos.take_window(source, window, place, source.shape), dtype)
         corner = tuple(s.start for s in place)
         transform(block, window, taps, steps, details[steps.start : steps.stop], out, corner)

@@ -14,7 +14,9 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from xwave.chunked import halos
+from xwave.chunked.exchange import lazy_windows
 from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
+from xwave.chunked.plans import plan
 
 FAN_IN = 16
 _KEPT = "kept-"  # marks the results that later passes use without computing them again
@@ -53,7 +55,7 @@ def reduce_windows(
     """
     ndim = len(modes)
     chunks = halos.chunks_of(arrays, ndim, depth)
-    spans = halos.plan(chunks, modes, depth)
+    spans = plan(chunks, modes, depth)
     batch = chunks[:-ndim]
     result = (*batch, *[(1,)] * (ndim - 1), (size,))
     if not halos.any_lazy(arrays):
@@ -65,7 +67,7 @@ def reduce_windows(
                 finish, out[place].shape, merge(*summaries[i * each : (i + 1) * each])
             )
         return out
-    level = halos.lazy_windows(summarise, arrays, spans, chunks, object)
+    level = lazy_windows(summarise, arrays, spans, chunks, object)
     grid = level.numblocks[-ndim:]
     while grid != (1,):
         groups = -(-math.prod(grid) // FAN_IN)
@@ -90,12 +92,12 @@ def list_windows(
 ) -> Array:
     """A vector of whatever `function(window, *blocks)` returns for each block."""
     chunks = halos.chunks_of(arrays, len(modes), depth)
-    spans = halos.plan(chunks, modes, depth)
+    spans = plan(chunks, modes, depth)
     if not halos.any_lazy(arrays):
         return np.concatenate(
             [_boxed(each) for each in halos.each_tile(function, arrays, spans, chunks)]
         )
-    found = halos.lazy_windows(function, arrays, spans, chunks, object)
+    found = lazy_windows(function, arrays, spans, chunks, object)
     return build(
         "list",
         partial(_box_task, found.name, found.numblocks),

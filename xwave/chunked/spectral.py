@@ -8,8 +8,8 @@ import numpy as np
 
 from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, is_lazy, regular
-from xwave.chunked.halos import Apart
 from xwave.chunked.passes import again, keep
+from xwave.chunked.plans import Apart, Plan, plan
 from xwave.kernels import atrous, spectral
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.resample import Grid, resampled, source_span
@@ -49,7 +49,7 @@ def shrunk_chunks(array: Array, sizes: Sequence[int], factor: int, least: int) -
     return (*array.chunks[: -len(sizes)], *new)
 
 
-def _apart(array: Array, spans: halos.Plan, old: Grids, new: Grids, half: int) -> Apart:
+def _apart(array: Array, spans: Plan, old: Grids, new: Grids, half: int) -> Apart:
     return Apart(
         array,
         tuple(
@@ -78,7 +78,7 @@ def resample(
 
     As a step of its own, a small array would be enlarged at once and wait in memory for `base`.
     """
-    spans = halos.plan(chunks, [grid.mode for grid in new])
+    spans = plan(chunks, [grid.mode for grid in new])
     function = partial(_resample, old=old, new=new, half=half, sign=sign)
     return halos.map_spans(
         function,
@@ -136,7 +136,7 @@ def decimate(array: Array, response: Response, old: Grids, new: Grids, chunks: C
     """`array` through a low-pass `response`, on the coarser grids `new`."""
     depth, spans = (
         _bounded_reach(response, len(old)),
-        halos.plan(chunks, [grid.mode for grid in new]),
+        plan(chunks, [grid.mode for grid in new]),
     )
     workers = 1 if is_lazy(array) else halos.cores()
     function = partial(_decimate, response=response, old=old, new=new, depth=depth, workers=workers)
@@ -187,7 +187,7 @@ def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]
         )
         (source,) = again([array], [low])
         nears = {r: min(2 * spectral.reach(Above(r, low_band), ndim), limit) for r in wide}
-        spans = halos.plan(array.chunks, modes, max(nears.values()))
+        spans = plan(array.chunks, modes, max(nears.values()))
         for response, part in zip(wide, far):
             near, depth = Above(response, low_band), nears[response]
             function = partial(_filter, response=near, depth=depth, grids=(coarse, fine))

@@ -32,7 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"{error.format_message()} See --help.", 2)
     except (click.Abort, KeyboardInterrupt):
         _fail("interrupted. If the output is zarr, the same command resumes it.", 130)
-    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+    except Exception as error:
         if os.environ.get("XWAVE_TRACEBACK"):
             raise
-        _fail(str(error) or type(error).__name__, 1)
+        if isinstance(error, ValueError | TypeError | OSError | ImportError):
+            _fail(error, 1)
+        _fail(f"{type(error).__name__}: {error} (XWAVE_TRACEBACK=1 shows where)", 1)

@@ -91,9 +91,9 @@ class Location:
         both = self.local and other.local and self.exists() and other.exists()
         return both and os.path.samefile(self.url, other.url)
 
-    def zarr_store(self, read_only: bool) -> Any:
+    def zarr_store(self) -> Any:
         from zarr.storage import FsspecStore, LocalStore
 
         if self.local:
-            return LocalStore(self.url, read_only=read_only)
-        return FsspecStore.from_url(self.url, self.options, read_only=read_only)
+            return LocalStore(self.url, read_only=True)
+        return FsspecStore.from_url(self.url, self.options, read_only=True)

@@ -40,6 +40,16 @@ def _read_netcdf(location: Location, variable: str | int | None) -> xr.DataArray
     if location.local:
         require("netCDF4", "netcdf")
         groups = xr.open_groups(location.url, engine="netcdf4", decode_coords="all")
+        if location.fs.cat_file(location.path, 0, 3) == b"CDF":
+            # The library would read zeros past the end of a classic file.
+            variables = groups["/"].variables.values()
+            needed = sum(
+                v.size * v.encoding.get("dtype", v.dtype).itemsize
+                for v in variables
+                if v.dtype.kind in "iuf"
+            )
+            if needed > location.fs.size(location.path):
+                raise OSError(f"it is truncated: its variables need {needed} bytes")
     elif location.fs.cat_file(location.path, 0, 3) == b"CDF":
         raise ValueError("netCDF-3 cannot be read in parts from a URL; download it first")
     else:
@@ -176,7 +186,7 @@ def open_transform(
         if _reader(location) is not zarr_reader.read:
             raise ValueError("only zarr keeps a transform whole; open this with open_dataarray")
         tree = xr.open_datatree(
-            location.zarr_store(True), chunks={}, **zarr_reader.open_options(location)
+            location.zarr_store(), chunks={}, **zarr_reader.open_options(location)
         )
         result = tree if isinstance(described(tree.attrs), Decimated) else tree.to_dataset()
     result.encoding["source"] = location.url

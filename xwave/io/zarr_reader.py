@@ -100,7 +100,7 @@ def _ome(location: Location, group: Any, description: dict[str, Any]) -> xr.Data
 
 def open_options(location: Location) -> dict[str, Any]:
     """For xarray's zarr engine. Looking for consolidated metadata warns where there is none."""
-    root = zarr.open_group(location.zarr_store(True), mode="r")
+    root = zarr.open_group(location.zarr_store(), mode="r")
     return {
         "engine": "zarr",
         "consolidated": root.metadata.consolidated_metadata is not None,
@@ -109,7 +109,7 @@ def open_options(location: Location) -> dict[str, Any]:
 
 
 def read(location: Location, variable: str | int | None) -> xr.DataArray:
-    root: Any = zarr.open(location.zarr_store(True), mode="r")
+    root: Any = zarr.open(location.zarr_store(), mode="r")
     if isinstance(root, zarr.Array):
         if variable is not None:
             raise ValueError(f"it is a single array, with no variable {variable!r}")
@@ -131,6 +131,4 @@ def read(location: Location, variable: str | int | None) -> xr.DataArray:
     # xarray refuses a whole group for one array without dimension names.
     if any(array.ndim and _names(array) is None for array in siblings.values()):
         return _bare(location, node).rename(own)
-    return xr.open_dataset(location.zarr_store(True), group=path or None, **open_options(location))[
-        own
-    ]
+    return xr.open_dataset(location.zarr_store(), group=path or None, **open_options(location))[own]

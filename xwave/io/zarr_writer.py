@@ -1,6 +1,8 @@
 """Writing zarr so that it can be resumed: each chunk whole or not at all, the metadata last."""
 
 import json
+import os
+import uuid
 import warnings
 from collections.abc import Hashable
 from functools import partial
@@ -8,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
+from numcodecs import CRC32C, Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore, StorePath
+from zarr.storage import MemoryStore
 
 from xwave.chunked.graph import Array, Index, chunked_as, placeholder, regular
 from xwave.chunked.run import Place, Sink, fingerprint, store
@@ -18,15 +20,17 @@ from xwave.io.chunking import good_chunks
 from xwave.io.location import Location
 from xwave.transforms.labels import choose_dims, fresh_coords
 
+_TORN = ".partial"
 # Blosc cannot take a larger buffer.
 MAX_CHUNK_BYTES = 2**31 - 2**10
 
 
+_BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 3}
+
+
 def codecs(dtype: np.dtype) -> list[Any]:
-    return [
-        BloscCodec(cname="lz4", clevel=3, shuffle="shuffle", typesize=dtype.itemsize),
-        Crc32cCodec(),
-    ]
+    """What `_write_block` does, in zarr's words."""
+    return [BloscCodec(**_BLOSC, shuffle="shuffle", typesize=dtype.itemsize), Crc32cCodec()]
 
 
 def in_regular_chunks(variable: xr.Variable) -> Array:
@@ -107,18 +111,12 @@ class Plan:
 
     def write(self, location: Location, progress: bool | None) -> None:
         present = location.files() if location.exists() else {}
-        # zarr writes each chunk under such a name, and then renames it.
-        if torn := [f"{location.path}/{name}" for name in present if name.endswith(".partial")]:
+        if torn := [f"{location.path}/{name}" for name in present if name.endswith(_TORN)]:
             location.fs.rm(torn)
-        done = {name for name, info in present.items() if info["size"]}
-        chunks, sinks = location.zarr_store(False), []
+        done, sinks = {name for name, info in present.items() if info["size"]}, []
         for path, array in self.arrays.items():
-            metadata = json.loads(self.files[f"{path}/zarr.json"])
-            # Empty chunks are written too, so that a chunk's presence proves that it is done.
-            target = zarr.Array(
-                zarr.AsyncArray(metadata, StorePath(chunks, path), {"write_empty_chunks": True})
-            )
-            sinks.append(Sink(array, partial(_write_block, target), partial(_is_done, done, path)))
+            write = partial(_write_block, location / path, array.chunksize, array.dtype)
+            sinks.append(Sink(array, write, partial(_is_done, done, path)))
         store(sinks, "writing", progress)
         fs, root = location.fs, location.path
         for name in sorted(self.files, key=lambda name: name == "zarr.json"):
@@ -129,5 +127,25 @@ def _is_done(done: set[str], path: str, index: Index) -> bool:
     return "/".join([path, "c", *map(str, index)]) in done
 
 
-def _write_block(target: Any, place: Place, block: np.ndarray) -> None:
-    target[place] = np.ma.filled(block, np.nan) if block.dtype.kind == "f" else block
+def _write_block(
+    array: Location, shape: Index, dtype: np.dtype, place: Place, block: np.ndarray
+) -> None:
+    """Straight from the task: zarr's own pipeline copies each chunk several times.
+
+    Empty chunks are written too, so that a chunk's presence proves that it is done.
+    """
+    block = np.ma.filled(block, np.nan) if block.dtype.kind == "f" else block
+    if block.shape != shape:
+        block = np.pad(block, [(0, full - n) for full, n in zip(shape, block.shape)])
+    packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(
+        np.ascontiguousarray(block, dtype.newbyteorder("<"))
+    )
+    checksum = CRC32C.checksum(packed).to_bytes(4, "little")
+    chunk = array / "/".join(["c", *(str(s.start // n) for s, n in zip(place, shape))])
+    if not chunk.local:
+        chunk.fs.pipe_file(chunk.path, packed + checksum)
+        return
+    os.makedirs(os.path.dirname(chunk.url), exist_ok=True)
+    with open(unfinished := f"{chunk.url}.{uuid.uuid4().hex}{_TORN}", "wb") as file:
+        file.writelines([packed, checksum])
+    os.replace(unfinished, chunk.url)

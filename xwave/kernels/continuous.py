@@ -5,6 +5,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import scipy.fft
 import scipy.signal
 import scipy.special
 
@@ -84,10 +85,26 @@ def _convolve(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """Where the kernel lies wholly on the values."""
     real = values.real.dtype
     kernel = kernel.astype(np.result_type(real, np.complex64) if kernel.dtype.kind == "c" else real)
+    if kernel.ndim == 1 and values.dtype.kind == kernel.dtype.kind == "f":
+        return _overlap_save(values, kernel)
     by_blocks = scipy.signal.oaconvolve if kernel.ndim == 1 else scipy.signal.fftconvolve
-    return by_blocks(
-        values, kernel[(None,) * (values.ndim - kernel.ndim)], "valid", range(-kernel.ndim, 0)
-    )
+    lead = (None,) * (values.ndim - kernel.ndim)
+    return by_blocks(values, kernel[lead], "valid", range(-kernel.ndim, 0))
+
+
+def _overlap_save(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    """A few short FFTs at a time, in cache, without the copies of scipy's overlap-add."""
+    size = scipy.fft.next_fast_len(min(max(6 * kernel.size, 1024), values.shape[-1]), True)
+    step, count = size - kernel.size + 1, values.shape[-1] - kernel.size + 1
+    pieces = -(-count // step)
+    values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, pieces * step - count)])
+    views = np.lib.stride_tricks.sliding_window_view(values, size, -1)[..., ::step, :]
+    gains, out = scipy.fft.rfft(kernel, size), np.empty((*views.shape[:-1], step), values.dtype)
+    group = max(2**15 // size, 1)
+    for some in (slice(first, first + group) for first in range(0, pieces, group)):
+        spectrum = scipy.fft.rfft(views[..., some, :]) * gains
+        out[..., some, :] = scipy.fft.irfft(spectrum, size)[..., -step:]
+    return out.reshape(*values.shape[:-1], -1)[..., :count]
 
 
 def analyse(block: np.ndarray, window: Window, kernel: np.ndarray) -> np.ndarray:

@@ -309,8 +309,14 @@ def noise_in(
 
     `sigma` is a map of the block's shape, or has one value or one a scale along its last axis.
     """
-    ndim = len(window)
-    out = np.empty(block.shape[:-ndim] + tuple(s.stop - s.start for s in window), block.dtype)
-    for tile, place in subdivided(window, _TILE[ndim]):
-        out[place] = _tile_noise(block, tile, sigma, min(scales, DESIGNS[ndim].levels), is_map)
-    return out
+    ndim, batch = len(window), block.shape[: -len(window)]
+    levels, core = min(scales, DESIGNS[ndim].levels), tuple(s.stop - s.start for s in window)
+    block = block.reshape(-1, *block.shape[-ndim:])
+    sigma = np.broadcast_to(sigma, batch + sigma.shape[-ndim:]).reshape(-1, *sigma.shape[-ndim:])
+    out = np.empty((len(block), *core), block.dtype)
+    # Small images grow manyfold with their margins, so a batch of them goes in groups.
+    group = max(math.prod(_TILE[ndim]) // math.prod(n + 2 * depth(ndim, scales) for n in core), 1)
+    for some in (slice(first, first + group) for first in range(0, len(block), group)):
+        for tile, place in subdivided(window, _TILE[ndim]):
+            out[some][place] = _tile_noise(block[some], tile, sigma[some], levels, is_map)
+    return out.reshape(batch + core)

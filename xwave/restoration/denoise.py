@@ -10,7 +10,8 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import Apart, chunks_of, fits_in_block, map_windows
+from xwave.chunked.halos import chunks_of, fits_in_block, map_windows
+from xwave.chunked.plans import Apart
 from xwave.kernels import atrous, atrous_noise, local_wiener
 from xwave.kernels.fill import fill
 from xwave.kernels.threshold import add_significant

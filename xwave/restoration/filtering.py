@@ -9,7 +9,8 @@ import numpy as np
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import Apart, map_windows
+from xwave.chunked.halos import map_windows
+from xwave.chunked.plans import Apart
 from xwave.kernels import local_wiener
 from xwave.kernels.atrous import smooth
 from xwave.kernels.window import Window, as_float, cut, float_type, grown

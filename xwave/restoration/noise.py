@@ -10,8 +10,8 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.halos import Apart
 from xwave.chunked.passes import again, reduce_windows
+from xwave.chunked.plans import Apart
 from xwave.kernels import atrous, atrous_noise
 from xwave.kernels.statistics import (
     Histogram,

@@ -13,6 +13,7 @@ from xwave import _checks
 from xwave.chunked import halos, spectral
 from xwave.chunked.graph import Array, is_lazy, stack
 from xwave.chunked.halos import map_windows
+from xwave.chunked.plans import Apart, plan
 from xwave.kernels import atrous, continuous
 from xwave.kernels.fill import fill
 from xwave.kernels.filter_noise import FilterNoise
@@ -191,8 +192,8 @@ class Cwt(Transform):
             chunks = halos.chunks_of([whole], len(self.dims), self._radius(scale))
             # One halo for all where that is cheap, or each would keep a rim for every block.
             shared = is_lazy(array) and halos.fits_in_block(chunks, len(self.dims), widest)
-            spans = halos.plan(chunks, self.modes, widest if shared else self._radius(scale))
-            arrays = [whole, halos.Apart(array, halos.plan(chunks, self.modes))]
+            spans = plan(chunks, self.modes, widest if shared else self._radius(scale))
+            arrays = [whole, Apart(array, plan(chunks, self.modes))]
             planes = [
                 halos.map_spans(partial(_analyse, kernel=kernel), arrays, spans, chunks, dtype)
                 for kernel in self._kernels(scale)

@@ -131,7 +131,8 @@ class Labels:
             other = other if hasattr(other, "shape") else np.asarray(other)
             spatial = tuple(dim for dim in self.order if dim in self.dims)
             shapes = {
-                dims: tuple(sizes[d] for d in dims) for dims in (self.order, spatial, self.batch)
+                dims: tuple(sizes[d] for d in dims)
+                for dims in (self.order, spatial, self.batch, ())
             }
             fits = [dims for dims, lengths in shapes.items() if lengths == other.shape]
             if not fits:

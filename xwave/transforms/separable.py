@@ -11,7 +11,7 @@ import numpy as np
 
 from xwave.chunked import halos, spectral
 from xwave.chunked.graph import Array, is_lazy, regular
-from xwave.chunked.halos import Apart
+from xwave.chunked.plans import Apart, plan
 from xwave.kernels.window import Span, Window
 from xwave.transforms.base import Decimated
 
@@ -83,10 +83,9 @@ class Separable(Decimated):
 
     def positions(self, scale: int | None) -> list[np.ndarray]:
         level = scale or self.scales
-        return [
-            2**level * np.arange(n) + (2**level - 1) * self._centre(a)
-            for a, n in enumerate(self._sizes(level))
-        ]
+        firsts = [(2**level - 1) * self._centre(axis) for axis in range(len(self.dims))]
+        sizes = self._sizes(level)
+        return [np.arange(a, a + n * 2**level, 2.0**level) for a, n in zip(firsts, sizes)]
 
     def _response(self, scale: int, high: bool) -> np.ndarray:
         response = np.ones(1)
@@ -120,7 +119,7 @@ class Separable(Decimated):
                     regular(n, -(-n // len(t))) for n, t in zip(sizes, tiles[-ndim:])
                 )
             array = self._even(array)
-            spans, before = halos.plan(chunks, self.modes), array.shape[-ndim:]
+            spans, before = plan(chunks, self.modes), array.shape[-ndim:]
             source = tuple(
                 tuple(self._samples_for(s, before[a], a) for s in axis)
                 for a, axis in enumerate(spans)
@@ -169,7 +168,7 @@ class Separable(Decimated):
                 [max(c) for c in finer[-ndim:]] if finer else [2 * max(c) for c in tiles[-ndim:]]
             )
             chunks = tiles[:-ndim] + tuple(map(regular, sizes, sides))
-            spans = halos.plan(chunks, self.modes)
+            spans = plan(chunks, self.modes)
             source = tuple(
                 tuple(self._coefficients_for(s, before[a], a) for s in axis)
                 for a, axis in enumerate(spans)
