@@ -71,11 +71,11 @@ def out_of_core() -> None:
                     f"16384²: {method}, {wavelet}", transformed, store, method, {"wavelet": wavelet}
                 )
         report_isolated(
-            "16384²: deconvolve, 10 iterations",
+            "16384²: deconvolve, 5 iterations",
             transformed,
             store,
             "deconvolve",
-            {"psf": PSF, "iterations": 10},
+            {"psf": PSF, "iterations": 5},
         )
 
 

@@ -117,6 +117,13 @@ def test_noise_levels_of_biorthogonal_bands(rng, make):
         assert_allclose(mask.mean(["y", "x"]), 0.0455, rtol=0.12)
 
 
+@pytest.mark.parametrize("sigma", [None, "per_scale"])
+def test_bands_in_chunks_of_their_own(rng, sigma):
+    tree = image(rng.normal(size=(60, 60))).wavelet.dwt(2, wavelet="bior2.2")
+    results = (t.wavelet.filter("wiener", sigma=sigma) for t in (tree, tree.chunk(band=1)))
+    assert_allclose(*(result.wavelet.reconstruct() for result in results), atol=1e-9)
+
+
 def test_an_image_with_bands_of_its_own_and_a_custom_bank(rng):
     cube = xr.DataArray(rng.normal(size=(3, 20, 20)), {"band": [1, 2, 3]}, ["band", "y", "x"])
     tree = cube.wavelet.dwt(

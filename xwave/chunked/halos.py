@@ -41,8 +41,14 @@ def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any
         return list(pool.map(function, items))
 
 
-def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0) -> Chunks:
-    """The blocks to work in: the first array's own, or tiles that are wide beside `depth`."""
+def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0, lead: int = 0) -> Chunks:
+    """The blocks to work in: the first array's own, or tiles that are wide beside `depth`.
+
+    The first `lead` axes stay whole.
+    """
+    if lead:
+        rest = chunks_of([arrays[0][(0,) * lead]], ndim, depth)
+        return (*((n,) for n in arrays[0].shape[:lead]), *rest)
     if is_lazy(arrays[0]):
         return arrays[0].chunks
     shape = arrays[0].shape
@@ -130,7 +136,8 @@ def map_windows(
     modes: Sequence[str],
     depth: int | Sequence[int],
     dtype: Any,
+    lead: int = 0,
 ) -> Array:
     """`map_spans` on the first array's blocks, each with a halo; `function` returns the core."""
-    chunks = chunks_of(arrays, len(modes), int(np.max(depth)))
+    chunks = chunks_of(arrays, len(modes), int(np.max(depth)), lead)
     return map_spans(function, arrays, plan(chunks, modes, depth), chunks, dtype)

@@ -47,6 +47,7 @@ def reduce_windows(
     modes: Sequence[str],
     depth: int,
     size: int,
+    lead: int = 0,
 ) -> Array:
     """`size` numbers for each batch element, shaped (*batch, 1, ..., size) to broadcast.
 
@@ -54,7 +55,7 @@ def reduce_windows(
     same batch elements, and `finish(summary)` gives their numbers.
     """
     ndim = len(modes)
-    chunks = halos.chunks_of(arrays, ndim, depth)
+    chunks = halos.chunks_of(arrays, ndim, depth, lead)
     spans = plan(chunks, modes, depth)
     batch = chunks[:-ndim]
     result = (*batch, *[(1,)] * (ndim - 1), (size,))

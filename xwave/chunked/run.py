@@ -48,7 +48,8 @@ def using(workers: int | None, address: str | None) -> Iterator[None]:
 
 def _bar(label: str, unit: str, progress: bool | None, **counts: int) -> Any:
     if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        progress = hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # it falls back to text
         from tqdm.auto import tqdm

@@ -153,6 +153,7 @@ def _pass(
             transform.modes,
             0 if run.rule.steady else transform.noise_reach(scales[i]),
             dtype or float_type(details[i].dtype),
+            lead=np.ndim(transform.noise_norm(scales[i])),  # bands whose levels differ
         )
     return results, replace(planes, details=details, smooth=smooth_plane, gaps=gaps)
 

@@ -127,7 +127,10 @@ def measure_planes(planes: dict[Any, Array], transform: Transform) -> Noise:
     for scale, plane in planes.items():
         depth = max(transform.noise_reach(scale), flat_reach(len(transform.dims)))
         summarise = partial(_plane_histogram, transform=transform, scale=scale)
-        found.append(reduce_windows(summarise, _merged, _sigma, [plane], transform.modes, depth, 1))
+        lead = np.ndim(transform.noise_norm(scale))  # bands whose levels differ
+        found.append(
+            reduce_windows(summarise, _merged, _sigma, [plane], transform.modes, depth, 1, lead)
+        )
     return Noise(np.concatenate(found, axis=-1))
 
 
