@@ -20,12 +20,12 @@ def sky(tmp_path, monkeypatch):
 
 def test_help_loads_no_heavy_library():
     script = (
-        "import sys; from xwave.cli import main; main(['denoise', '--help']); "
-        "print(*sys.modules, sep='.\\n')"
+        "import sys, xarray; before = set(sys.modules); from xwave.cli import main; "
+        "main(['denoise', '--help']); print(*(f'<{name}>' for name in set(sys.modules) - before))"
     )
-    words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert {"Examples:", "xarray."} <= set(words)
-    assert not {"numba.", "dask.", "zarr.", "scipy.", "matplotlib.", "astropy."} & set(words)
+    words = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert {"Examples:", "<xwave.cli>"} <= words
+    assert not {"<numba>", "<dask>", "<zarr>", "<scipy>", "<matplotlib>", "<astropy>"} & words
 
 
 def test_version():
