@@ -180,7 +180,7 @@ def deconvolve(
     if filter is not None:
         _checks.choice("filter", filter, rules.METHODS)
     if iterations is None:
-        iterations = 100 if method == "scaled" else 50
+        iterations = 150 if method == "scaled" else 50
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
     counts = counts_model(sigma=sigma, **model)
