@@ -92,7 +92,7 @@ def detected(store: Path) -> None:
 
 
 def out_of_core() -> None:
-    for size in (8192, 16384):
+    for size in (4096, 8192, 16384):
         with mosaic(size) as store:
             report_isolated(f"{size}² from zarr", detected, store)
 
