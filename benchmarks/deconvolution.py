@@ -19,16 +19,19 @@ from skimage.restoration import richardson_lucy
 _y, _x = np.ogrid[-15:16, -15:16]
 PSF = (1 + (_x**2 + _y**2) / 9) ** -2.5
 PSF /= PSF.sum()
-STOPS = (5, 10, 15, 20, 25, 30, 40, 50, 70, 100, 150, 200, 300, 400)
+STOPS = (5, 10, 15, 20, 25, 30, 40, 50, 70, 100, 150, 200, 300, 500, 1000, 2000)
 
 
 def contest(name: str, truth: np.ndarray) -> None:
     blurred = ndimage.convolve(truth, PSF, mode="mirror")
     data = blurred + np.random.default_rng(0).normal(0, 0.1 * blurred.std(), truth.shape)
     padded, core = np.pad(np.maximum(data, 0), 32, "reflect"), np.s_[32:-32, 32:-32]
-    peer, stop = max(
-        (snr(truth, richardson_lucy(padded, PSF, n, clip=False)[core]), n) for n in STOPS
-    )
+    scores = []
+    for n in STOPS:
+        scores.append((snr(truth, richardson_lucy(padded, PSF, n, clip=False)[core]), n))
+        if max(scores) not in scores[-2:]:
+            break
+    peer, stop = max(scores)
     ours = xr.DataArray(data).wavelet.deconvolve(PSF)
     report(
         name,

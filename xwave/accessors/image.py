@@ -352,7 +352,7 @@ class ImageAccessor:
             Wavelet filtering and then Landweber's iteration; or Richardson-Lucy on the part of
             the residual that lies in the multiresolution support.
         iterations : int, optional
-            150 for the default method, which stops by itself region by region; else 50.
+            200 for the default method, which stops by itself region by region; else 50.
         filter : str or None
             The `denoise` method to run first. ``"auto"`` is ``"local_wiener"``, with the PSF's
             wavelets ``"hierarchical_wiener"``, and for Richardson-Lucy none.

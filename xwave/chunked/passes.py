@@ -78,6 +78,11 @@ def reduce_windows(
     return build(_KEPT + label_of(finish), last, result, np.float64, [level])
 
 
+def total(*summaries: np.ndarray) -> np.ndarray:
+    """The `merge` of summaries that are sums."""
+    return np.sum(summaries, axis=0)
+
+
 def _boxed(value: Any) -> np.ndarray:
     box = np.empty(1, object)
     box[0] = value

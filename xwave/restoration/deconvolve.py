@@ -10,8 +10,12 @@ import xarray as xr
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
-from xwave.kernels import atrous, deconvolution
+from xwave.chunked.passes import reduce_windows, total
+from xwave.chunked.plans import Apart
+from xwave.kernels import atrous, deconvolution, scaled_landweber
+from xwave.kernels.blur import SEAM, Blur, periodic, trimmed, width
 from xwave.kernels.fill import fill, steps_to_cover
+from xwave.kernels.sharpness import Survey
 from xwave.kernels.window import Window, as_float, cut, float_type, grown, padded, subdivided, whole
 from xwave.restoration import denoise, filtering, rules
 from xwave.restoration import noise as noises
@@ -63,7 +67,7 @@ class _Solver:
             sigma = np.broadcast_to(np.abs(sigma), block.shape).astype(block.dtype)
             return fill(sigma, window, self._fill_steps, self._margin)
         # Of levels per scale, the one at the PSF's size is the one that the gradient sees.
-        index = min(max(round(np.log2(deconvolution.width(self.psf))) + 1, 0), sigma.shape[-1] - 1)
+        index = min(max(round(np.log2(width(self.psf))) + 1, 0), sigma.shape[-1] - 1)
         shape = block.shape[: -len(window)] + tuple(
             span.length for span in grown(window, self._margin)
         )
@@ -71,7 +75,9 @@ class _Solver:
             np.nan_to_num(np.abs(sigma[..., index, None])).astype(block.dtype), shape
         )
 
-    def deconvolve(self, window: Window, block: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    def deconvolve(
+        self, window: Window, block: np.ndarray, sigma: np.ndarray, raw: Any, traits: Any
+    ) -> np.ndarray:
         block, inner = as_float(block), grown(window, self._margin)
         arrays = [
             fill(block, window, self._fill_steps, self._margin),
@@ -82,13 +88,15 @@ class _Solver:
             arrays += self._support(
                 inner, cut(block, window, inner), arrays[2] if self.is_map else sigma
             )
+        elif raw is not None:
+            arrays.append(fill(as_float(raw), window, self._fill_steps, self._margin))
         out = np.empty(cut(block, window).shape, block.dtype)
         side = max(_TILE[len(window)], 4 * self._margin)
         for element in np.ndindex(block.shape[: -len(window)]):
+            own = () if traits is None else traits[element].ravel().tolist()
             for tile, place in subdivided(inner, [side] * len(window)):
-                out[element][place] = self._tile(
-                    *(padded(a[element], tile, self._margin) for a in arrays)
-                )
+                parts = (padded(a[element], tile, self._margin) for a in arrays)
+                out[element][place] = self._tile(own, *parts)
         return np.where(np.isfinite(cut(block, window)), out, np.nan)
 
     def _support(self, window: Window, block: np.ndarray, sigma: np.ndarray) -> list[np.ndarray]:
@@ -103,8 +111,9 @@ class _Solver:
         ]
 
     def _tile(
-        self, data: np.ndarray, valid: np.ndarray, noise: np.ndarray, *support: np.ndarray
+        self, traits: Any, data: np.ndarray, valid: np.ndarray, noise: np.ndarray, *more: np.ndarray
     ) -> np.ndarray:
+        """`more` is the support for Richardson-Lucy, or else any unfiltered data."""
         unit, margin = np.abs(data).max(), self._margin
         core = tuple(slice(margin, n - margin) for n in data.shape)
         if unit == 0 or self.iterations == 0 or not valid[core].any():
@@ -113,25 +122,23 @@ class _Solver:
         data, noise = data / unit, np.maximum(noise / unit, 1e-6)
         base, spare = deconvolution.floor(data, noise), margin - self._spread
         inner = tuple(slice(spare, n - spare) for n in data.shape)
-        shape = [scipy.fft.next_fast_len(n + deconvolution.SEAM, True) for n in data[inner].shape]
+        shape = [scipy.fft.next_fast_len(n + SEAM, True) for n in data[inner].shape]
 
         def wrapped(array: np.ndarray) -> np.ndarray:
-            return deconvolution.periodic(array[inner].astype(data.dtype), shape)
+            return periodic(array[inner].astype(data.dtype), shape)
 
-        blur = deconvolution.Blur(
-            self.psf, None if valid[inner].all() else wrapped(valid), shape, data.dtype
-        )
+        blur = Blur(self.psf, None if valid[inner].all() else wrapped(valid), shape, data.dtype)
         tile, noise = wrapped(data), wrapped(noise)
         lowest = np.minimum(wrapped(base), 0) if self.method == "landweber" else wrapped(base)
         if self.method == "landweber":
             result = deconvolution.landweber(tile, blur, lowest, self.iterations)
         elif self.method == "scaled":
-            spacing = max(round(2 * deconvolution.width(self.psf)), 1)
-            result = deconvolution.scaled_landweber(
-                tile, blur, lowest, noise, self.iterations, spacing
+            raw = wrapped(more[0] / unit) if more else tile
+            result = scaled_landweber.solve(
+                raw, tile, blur, lowest, noise, self.iterations, *traits
             )
         else:
-            masks = np.stack([wrapped(mask) > 0.5 for mask in support])
+            masks = np.stack([wrapped(mask) > 0.5 for mask in more])
             result = deconvolution.richardson_lucy(
                 tile, blur, lowest, masks, noise, self.iterations
             )
@@ -167,25 +174,34 @@ def deconvolve(
 ) -> xr.DataArray:
     array, labels = unwrap(image, dims)
     transform = Atrous(labels.dims, boundary, scales)
-    psf = deconvolution.trimmed(centred(checked_psf(psf, labels.dims), recentre))
+    psf = trimmed(centred(checked_psf(psf, labels.dims), recentre))
     if (
         _checks.choice("method", method, ("landweber", "richardson_lucy")) == "landweber"
         and accelerate
     ):
         method = "scaled"
     _checks.choice("wavelets", wavelets, ("atrous", "psf"))
+    keep_raw = filter == "auto" and method == "scaled"
     if filter == "auto":
         by_default = "hierarchical_wiener" if wavelets == "psf" else "local_wiener"
         filter = None if method == "richardson_lucy" and wavelets != "psf" else by_default
     if filter is not None:
         _checks.choice("filter", filter, rules.METHODS)
     if iterations is None:
-        iterations = 150 if method == "scaled" else 50
+        iterations = 200 if method == "scaled" else 50
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
     counts = counts_model(sigma=sigma, **model)
     known = noises.given(1.0 if counts else sigma, labels, array.shape)
     noise = known or noises.measure_image(array, transform, per_scale=sigma is not None)
+    traits = raw = None
+    if method == "scaled":
+        survey = Survey(psf)
+        traits = reduce_windows(
+            survey.summarise, total, survey.traits, [array], transform.modes, survey.depth, 2
+        )
+        (array,), noise = noises.second_pass([array], noise, [traits])
+        raw = array if keep_raw else None
 
     def cleaned(source: Array, name: str) -> Array:
         if wavelets == "psf":
@@ -206,7 +222,7 @@ def deconvolve(
     solver = _Solver(method, psf, iterations, transform, ks, noise.is_map)
     result = map_windows(
         solver.deconvolve,
-        [array, noise.argument],
+        [array, noise.argument, raw, None if traits is None else Apart(traits)],
         transform.modes,
         solver.depth,
         float_type(array.dtype),

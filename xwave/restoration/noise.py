@@ -10,7 +10,7 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.passes import again, reduce_windows
+from xwave.chunked.passes import again, reduce_windows, total
 from xwave.chunked.plans import Apart
 from xwave.kernels import atrous, atrous_noise
 from xwave.kernels.statistics import (
@@ -148,17 +148,13 @@ def _gram(
     return gram(make(window, *blocks) if make else [as_float(b) for b in blocks], len(window))
 
 
-def _sums(*parts: np.ndarray) -> np.ndarray:
-    return np.sum(parts, axis=0)
-
-
 def _means(sums: np.ndarray) -> np.ndarray:
     return sums / np.maximum(sums[:, -1:, -1:], 1)
 
 
 def from_products(finish: Any, size: int, planes: Sequence[Array], modes: Sequence[str]) -> Array:
     """`size` numbers per element, which `finish` makes of the sums that `gram` gives."""
-    return reduce_windows(_gram, _sums, finish, planes, modes, 0, size)
+    return reduce_windows(_gram, total, finish, planes, modes, 0, size)
 
 
 def moments(planes: Sequence[Array], modes: Sequence[str]) -> Array:
@@ -171,7 +167,7 @@ def moments_of(
 ) -> Array:
     """`moments` of the `count` planes that `make(window, *blocks)` gives, without keeping them."""
     return reduce_windows(
-        partial(_gram, make=make), _sums, _means, arrays, modes, depth, (count + 1) ** 2
+        partial(_gram, make=make), total, _means, arrays, modes, depth, (count + 1) ** 2
     )
 
 
