@@ -1,9 +1,8 @@
-import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import PeakBlocks, cases, image, moffat, scipy_atrous, snr
+from helpers import cases, image, moffat, scipy_atrous, snr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -191,21 +190,6 @@ def test_low_counts_warn(rng):
     with pytest.warns(UserWarning, match="too low .* below 2 a pixel"):
         clean = image(rng.poisson(0.5, (300, 300))).wavelet.denoise(noise="poisson")
     assert float(clean.mean()) == pytest.approx(0.5, abs=0.02)
-
-
-@pytest.mark.parametrize(
-    "work",
-    [
-        lambda a: a.wavelet.denoise("hierarchical_wiener", scales=2),
-        lambda a: a.wavelet.denoise("hard", scales=2, sigma=a.wavelet.estimate_noise()),
-        lambda a: a.wavelet.atrous(2).wavelet.filter("wiener").wavelet.reconstruct(),
-    ],
-)
-def test_statistics_do_not_pin_the_mosaic(work):
-    mosaic = image(da.random.default_rng(0).normal(size=(256, 128 * 200), chunks=128))[:, 5:]
-    with dask.config.set(scheduler="sync"), PeakBlocks() as blocks:
-        work(mosaic).sum().compute()
-    assert blocks.peak < mosaic.nbytes / 3
 
 
 def test_one_filtered_scale_runs_no_deeper_step(monkeypatch):

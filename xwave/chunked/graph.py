@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -52,15 +51,14 @@ class _Tasks(Mapping[Any, Task]):
 
 
 def build(
-    label: str,
-    make: TaskMaker,
-    chunks: Chunks,
-    dtype: Any,
-    inputs: Sequence[Array],
-    pure: bool = True,
+    label: str, make: TaskMaker, chunks: Chunks, dtype: Any, inputs: Sequence[Array]
 ) -> Array:
     """The dask array whose block `index` is computed by `make(index)` from blocks of `inputs`."""
-    name = f"{label}-{tokenize(make, chunks, str(dtype)) if pure else uuid.uuid4().hex}"
+    return named(f"{label}-{tokenize(make, chunks, str(dtype))}", make, chunks, dtype, inputs)
+
+
+def named(name: str, make: TaskMaker, chunks: Chunks, dtype: Any, inputs: Sequence[Array]) -> Array:
+    """`build`, under a name that the caller has made unique."""
     tasks = _Tasks(name, tuple(map(len, chunks)), make)
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=list(inputs))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
@@ -79,6 +77,12 @@ def tiles(chunks: Chunks) -> Iterable[tuple[Index, tuple[slice, ...]]]:
     """Each block's index, and its place in the array."""
     places = itertools.product(*([slice(*e) for e in edges(sizes)] for sizes in chunks))
     return zip(np.ndindex(*map(len, chunks)), places)
+
+
+def in_step(lists: Sequence[Sequence[Any]]) -> list[Any]:
+    """The items of all the lists, merged so that they start together and end together."""
+    placed = [(i / len(items), item) for items in lists for i, item in enumerate(items)]
+    return [item for _, item in sorted(placed, key=lambda pair: pair[0])]
 
 
 def regular(size: int, chunk: int) -> tuple[int, ...]:

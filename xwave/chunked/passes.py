@@ -1,5 +1,6 @@
 """Statistics of a whole array, and how they feed a second pass without pinning it in memory."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
@@ -15,24 +16,41 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from xwave.chunked import halos
 from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
+from xwave.chunked.graph import (
+    Array,
+    Chunks,
+    Index,
+    build,
+    in_step,
+    is_lazy,
+    label_of,
+    named,
+    tiles,
+)
 from xwave.chunked.plans import plan
 
-FAN_IN = 16
+# Blocks are merged, and read anew, in a chain of links this long. Dask follows a chain in order,
+# row by row; a tree it visits in patches, whose rims all wait in memory.
+_LINK = 16
 _KEPT = "kept-"  # marks the results that later passes use without computing them again
+_GATE = f"{_KEPT}gate"
 
 
-def _merge_task(merge: Callable[..., Any], name: str, grid: Index, index: Index) -> tuple[Any, ...]:
-    group = range(index[-1] * FAN_IN, min((index[-1] + 1) * FAN_IN, math.prod(grid)))
+def _merge_task(
+    merge: Callable[..., Any], name: str, own: str, grid: Index, index: Index
+) -> tuple[Any, ...]:
+    *batch, link = index
+    group = range(link * _LINK, min((link + 1) * _LINK, math.prod(grid)))
     places = (map(int, np.unravel_index(i, grid)) for i in group)
-    return (merge, *(TaskRef((name, *index[:-1], *place)) for place in places))
+    before = [TaskRef((own, *batch, link - 1))] if link else []
+    return (merge, *before, *(TaskRef((name, *batch, *place)) for place in places))
 
 
 def _finish_task(
-    finish: Callable[..., Any], name: str, chunks: Chunks, ndim: int, index: Index
+    finish: Callable[..., Any], name: str, link: int, chunks: Chunks, ndim: int, index: Index
 ) -> tuple[Any, ...]:
     shape = tuple(sizes[i] for sizes, i in zip(chunks, index))
-    return partial(_finish, finish, shape), TaskRef((name, *index[:-ndim], 0))
+    return partial(_finish, finish, shape), TaskRef((name, *index[:-ndim], link))
 
 
 def _finish(finish: Callable[..., Any], shape: Index, summary: Any) -> np.ndarray:
@@ -68,14 +86,13 @@ def reduce_windows(
                 finish, out[place].shape, merge(*summaries[i * each : (i + 1) * each])
             )
         return out
-    level = lazy_windows(summarise, arrays, spans, chunks, object)
-    grid = level.numblocks[-ndim:]
-    while grid != (1,):
-        groups = -(-math.prod(grid) // FAN_IN)
-        make = partial(_merge_task, merge, level.name, grid)
-        level, grid = build("merge", make, (*batch, (1,) * groups), object, [level]), (groups,)
-    last = partial(_finish_task, finish, level.name, result, ndim)
-    return build(_KEPT + label_of(finish), last, result, np.float64, [level])
+    blocks = lazy_windows(summarise, arrays, spans, chunks, object)
+    grid = blocks.numblocks[-ndim:]
+    links, name = -(-math.prod(grid) // _LINK), f"merge-{tokenize(merge, blocks.name)}"
+    make = partial(_merge_task, merge, blocks.name, name, grid)
+    chain = named(name, make, (*batch, (1,) * links), object, [blocks])
+    last = partial(_finish_task, finish, name, links - 1, result, ndim)
+    return build(_KEPT + label_of(finish), last, result, np.float64, [chain])
 
 
 def total(*summaries: np.ndarray) -> np.ndarray:
@@ -133,28 +150,33 @@ class Rerun(Mapping[Any, Any]):
     @cached_property
     def tasks(self) -> dict[Any, Any]:
         graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in self.arrays))
-        outputs = list(flatten([array.__dask_keys__() for array in self.arrays]))
+        outputs = in_step([list(flatten(array.__dask_keys__())) for array in self.arrays])
         kept = {
             key for name in graph.layers if name.startswith(_KEPT) for key in graph.layers[name]
         }
         with dask.config.set({"optimization.fuse.active": None}):
             everything = da.optimize(graph, [*outputs, *kept])
-        old, pending = {}, list(outputs)
-        while pending:
-            if (key := pending.pop()) in everything and key not in old and key not in kept:
-                old[key] = everything[key]
-                pending.extend(getattr(old[key], "dependencies", ()))
-        # Blocks that are kept, or that a cluster holds, are only waited for.
-        old |= {key: TaskRef(key) for key in outputs if key not in old}
+        old, links = {}, {}
+        for count, output in enumerate(outputs):
+            pending, link = [output], count // (_LINK * len(self.arrays))
+            while pending:
+                key = pending.pop()
+                if key in everything and not (key in old or key in kept or _is_gate(key)):
+                    old[key], links[key] = everything[key], link
+                    pending.extend(getattr(old[key], "dependencies", ()))
+            if output not in old:  # a block that is kept, or that a cluster holds, only waits
+                old[output], links[output] = TaskRef(output), link
         new = {key: _renamed(key, self.name) for key in old}
-        tasks = {}
+        gates = [self.gate, *((f"{_GATE}-{self.name}", i) for i in range(max(links.values())))]
+        tasks = {b: Task(b, _first, TaskRef(a)) for a, b in itertools.pairwise(gates)}
         for key, node in old.items():
-            inner = {d: new[d] for d in getattr(node, "dependencies", ()) if d in new and d != key}
+            gate, needs = gates[links[key]], getattr(node, "dependencies", ())
+            inner = {d: new.get(d, gate) for d in needs if (d in new and d != key) or _is_gate(d)}
             if inner:
                 tasks[new[key]] = node.substitute(inner, key=new[key])
             else:
                 node = node if hasattr(node, "key") else DataNode(None, node)
-                tasks[new[key]] = Task(new[key], _first, node, TaskRef(self.gate))
+                tasks[new[key]] = Task(new[key], _first, node, TaskRef(gate))
         return tasks
 
     def __len__(self) -> int:
@@ -165,6 +187,10 @@ class Rerun(Mapping[Any, Any]):
 
     def __getitem__(self, key: Any) -> Any:
         return self.tasks[key]
+
+
+def _is_gate(key: Any) -> bool:
+    return isinstance(key, tuple) and key[0].startswith(_GATE)
 
 
 def _renamed(key: Any, suffix: str) -> Any:
@@ -188,17 +214,20 @@ def keep(array: Array) -> Array:
     )
 
 
-def again(arrays: Sequence[Array], after: Sequence[Array]) -> list[Array]:
-    """`arrays`, to be computed anew once the statistics `after` are known.
+def again(arrays: Sequence[Array], after: Sequence[Array] = ()) -> list[Array]:
+    """`arrays`, to be computed anew once the statistics `after`, and all of their own, are known.
 
-    Sharing the first pass's blocks would keep every one of them in memory until then.
+    Sharing the first pass's blocks would keep every one of them in memory until then; and an array
+    that waited for fewer statistics than the others would run ahead of them, to the same effect.
     """
     lazy = [array for array in arrays if is_lazy(array)]
     after = [statistic for statistic in after if is_lazy(statistic)]
-    if not lazy or not after:
+    gates = {frozenset(n for n in array.dask.layers if n.startswith(_GATE)) for array in lazy}
+    if not lazy or (not after and len(gates) == 1):
         return list(arrays)
     keys = list(flatten([statistic.__dask_keys__() for statistic in after]))
-    gate = build(f"{_KEPT}gate", partial(_gate_task, keys), ((1,),), object, after)
+    keys += [(name, 0) for name in sorted(frozenset().union(*gates))]
+    gate = build(_GATE, partial(_gate_task, keys), ((1,),), object, [*after, *lazy])
     token = tokenize([array.name for array in lazy], gate.name)
     tasks = Rerun(token, lazy, (gate.name, 0))
     graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate, *lazy])

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from dask.task_spec import TaskRef
 from dask.utils import SerializableLock
 
 from xwave._extras import require
-from xwave.chunked.graph import Array, Index, build, is_lazy, tiles
+from xwave.chunked.graph import Array, Index, is_lazy, named, tiles
 from xwave.chunked.passes import Rerun
 
 Place = tuple[slice, ...]
@@ -120,9 +121,8 @@ def store(sinks: Sequence[Sink], label: str, progress: bool | None) -> None:
     if todo:
         make = partial(_write_task, [(sink.array.name, sink.write) for sink in sinks], todo)
         # Never the same tasks twice: a cluster would remember them as done.
-        writes = build(
-            "write", make, ((1,) * len(todo),), bool, [s.array for s in sinks], pure=False
-        )
+        name = f"write-{uuid.uuid4().hex}"
+        writes = named(name, make, ((1,) * len(todo),), bool, [sink.array for sink in sinks])
         _wait(writes, label, progress, sum(sink.array.npartitions for sink in sinks) - len(todo))
 
 

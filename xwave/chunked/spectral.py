@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ Grids = tuple[Grid, ...]
 # coarser by the factor; that grid, small as it is, is kept in chunks of about the halo's size.
 _MAX_HALO = {1: 4096, 2: 512, 3: 96}
 _FACTOR = {1: 128, 2: 16, 3: 4}
+_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
 _OVERSAMPLED_TAPS = 12  # on each side, for data that stays well below the Nyquist frequency
 
 
@@ -40,10 +41,13 @@ def filled(array: Array, modes: Sequence[str], distance: int) -> Array:
     )
 
 
-def shrunk_chunks(array: Array, sizes: Sequence[int], factor: int, least: int) -> Chunks:
+def shrunk_chunks(
+    array: Array, sizes: Sequence[int], factor: int, least: int | None = None
+) -> Chunks:
     """Regular chunks for a decimated `array`: smaller by `factor`, but not below `least`."""
     if not is_lazy(array):
         return tuple((n,) for n in (*array.shape[: -len(sizes)], *sizes))
+    least = least or _LEAST_CHUNK[len(sizes)]
     own = [max(chunks) for chunks in array.chunks[-len(sizes) :]]
     new = (regular(n, max(-(-c // factor), min(c, least))) for n, c in zip(sizes, own))
     return (*array.chunks[: -len(sizes)], *new)
@@ -144,53 +148,84 @@ def decimate(array: Array, response: Response, old: Grids, new: Grids, chunks: C
     return halos.map_spans(function, [source], spans, chunks, float_type(array.dtype))
 
 
-def filter_all(array: Array, modes: Sequence[str], responses: Sequence[Response]) -> list[Array]:
-    """`array` through each response: exactly in memory, and to `spectral.TAIL` in chunks.
+class Job(NamedTuple):
+    """An array to filter, and the responses to put it through."""
 
-    A cusp at zero frequency gives a kernel a tail that no halo can hold. Such a filter is split:
-    the smooth rest has a short kernel, and the lowest frequencies need only a coarse copy.
-    """
-    ndim, dtype = len(modes), float_type(array.dtype)
-    depths = [spectral.reach(response, ndim) for response in responses]
+    array: Array
+    modes: Sequence[str]
+    responses: Sequence[Response]
+
+    @property
+    def low_band(self) -> float:
+        return 0.35 / _FACTOR[len(self.modes)]
+
+    @property
+    def grids(self) -> tuple[Grids, Grids]:
+        """Those of the lowest frequencies, and the array's own."""
+        ndim = len(self.modes)
+        fine = tuple(Grid(n, mode) for n, mode in zip(self.array.shape[-ndim:], self.modes))
+        return tuple(grid.coarser(_FACTOR[ndim]) for grid in fine), fine
+
+    def splits(self, response: Response) -> bool:
+        if not is_lazy(self.array) or "nearest" in self.modes:
+            return False
+        ndim, limit = len(self.modes), _MAX_HALO[len(self.modes)]
+        axes = zip(self.array.shape[-ndim:], self.array.chunks[-ndim:])
+        small = all(n <= max(chunks) + 2 * limit for n, chunks in axes)
+        possible = response.even or set(self.modes) == {"wrap"}
+        return possible and not small and spectral.reach(response, ndim) > limit
+
+
+def _lowest(job: Job) -> dict[Response, Array]:
+    """The lowest frequencies of each result that needs them apart, on the coarse grid."""
+    if not (wide := list(filter(job.splits, job.responses))):
+        return {}
+    (coarse, fine), ndim = job.grids, len(job.modes)
+    chunks = shrunk_chunks(job.array, [grid.size for grid in coarse], _FACTOR[ndim], least=1)
+    low = decimate(job.array, Below(job.low_band), fine, coarse, chunks)
+    low = keep(low.rechunk(dict.fromkeys(range(-ndim, 0), _MAX_HALO[ndim])))
+    responses = [Stretched(r, tuple(grid.spacing for grid in coarse)) for r in wide]
+    (parts,) = filter_all(Job(low, [grid.mode for grid in coarse], responses))
+    return dict(zip(wide, map(keep, parts)))
+
+
+def _with_the_rest(job: Job, lowest: dict[Response, Array]) -> list[Array]:
+    array, modes, ndim = job.array, job.modes, len(job.modes)
     if not is_lazy(array):
         block, window = as_float(array), whole(array.shape, modes)
         return [
-            spectral.filtered(block, window, r, d, halos.cores()) for r, d in zip(responses, depths)
+            spectral.filtered(block, window, r, spectral.reach(r, ndim), halos.cores())
+            for r in job.responses
         ]
-    limit, factor = _MAX_HALO[ndim], _FACTOR[ndim]
-    low_band = 0.35 / factor
-
-    def plain(response: Response, depth: int, halo: int) -> Array:
-        function = partial(_filter, response=response, depth=depth)
-        return halos.map_windows(function, [array], modes, halo, dtype)
-
-    def splits(response: Response, depth: int) -> bool:
-        small = all(
-            n <= max(c) + 2 * limit for n, c in zip(array.shape[-ndim:], array.chunks[-ndim:])
-        )
-        possible = "nearest" not in modes and (response.even or set(modes) == {"wrap"})
-        return depth > limit and possible and not small
-
-    wide = [r for r, d in zip(responses, depths) if splits(r, d)]
-    narrow = {r: _bounded_reach(r, ndim) for r in responses if r not in wide}
+    nears = [Above(r, job.low_band) if r in lowest else r for r in job.responses]
+    depths = [
+        min(2 * spectral.reach(near, ndim), _MAX_HALO[ndim])
+        if isinstance(near, Above)
+        else _bounded_reach(near, ndim)
+        for near in nears
+    ]
     # One halo for all, or each would keep a rim of its own for every block.
-    results = {r: plain(r, depth, max(narrow.values())) for r, depth in narrow.items()}
-    if wide:
-        fine = tuple(Grid(n, mode) for n, mode in zip(array.shape[-ndim:], modes))
-        coarse = tuple(grid.coarser(factor) for grid in fine)
-        sizes = [grid.size for grid in coarse]
-        low = decimate(array, Below(low_band), fine, coarse, shrunk_chunks(array, sizes, factor, 1))
-        low = keep(low.rechunk(dict.fromkeys(range(-ndim, 0), limit)))
-        spacings = tuple(grid.spacing for grid in coarse)
-        far = filter_all(
-            low, [grid.mode for grid in coarse], [Stretched(r, spacings) for r in wide]
-        )
-        (source,) = again([array], [low])
-        nears = {r: min(2 * spectral.reach(Above(r, low_band), ndim), limit) for r in wide}
-        spans = plan(array.chunks, modes, max(nears.values()))
-        for response, part in zip(wide, far):
-            near, depth = Above(response, low_band), nears[response]
-            function = partial(_filter, response=near, depth=depth, grids=(coarse, fine))
-            arguments = [source, _apart(keep(part), spans, coarse, fine, _OVERSAMPLED_TAPS)]
-            results[response] = halos.map_spans(function, arguments, spans, array.chunks, dtype)
-    return [results[response] for response in responses]
+    spans, results = plan(array.chunks, modes, max(depths)), []
+    for response, near, depth in zip(job.responses, nears, depths):
+        function, arguments = partial(_filter, response=near, depth=depth), [array]
+        if response in lowest:
+            function = partial(function, grids=job.grids)
+            arguments.append(_apart(lowest[response], spans, *job.grids, _OVERSAMPLED_TAPS))
+        dtype = float_type(array.dtype)
+        results.append(halos.map_spans(function, arguments, spans, array.chunks, dtype))
+    return results
+
+
+def filter_all(*jobs: Job) -> list[list[Array]]:
+    """Each job's results: exact in memory, and to `spectral.TAIL` in chunks.
+
+    A cusp at zero frequency gives a kernel a tail that no halo can hold. Such a filter is split:
+    the lowest frequencies need only a coarse copy, and the smooth rest has a short kernel. That
+    takes two passes, which the jobs share.
+    """
+    lowest = [_lowest(job) for job in jobs]
+    arrays = again([job.array for job in jobs], [part for each in lowest for part in each.values()])
+    return [
+        _with_the_rest(job._replace(array=array), parts)
+        for job, array, parts in zip(jobs, arrays, lowest)
+    ]

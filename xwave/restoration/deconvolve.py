@@ -76,7 +76,7 @@ class _Solver:
         )
 
     def deconvolve(
-        self, window: Window, block: np.ndarray, sigma: np.ndarray, raw: Any, traits: Any
+        self, window: Window, block: np.ndarray, sigma: np.ndarray, raw: Any, traits: Any = None
     ) -> np.ndarray:
         block, inner = as_float(block), grown(window, self._margin)
         arrays = [
@@ -194,14 +194,12 @@ def deconvolve(
     counts = counts_model(sigma=sigma, **model)
     known = noises.given(1.0 if counts else sigma, labels, array.shape)
     noise = known or noises.measure_image(array, transform, per_scale=sigma is not None)
-    traits = raw = None
+    raw, statistics = array if keep_raw else None, []
     if method == "scaled":
-        survey = Survey(psf)
-        traits = reduce_windows(
-            survey.summarise, total, survey.traits, [array], transform.modes, survey.depth, 2
-        )
-        (array,), noise = noises.second_pass([array], noise, [traits])
-        raw = array if keep_raw else None
+        survey, modes = Survey(psf), transform.modes
+        statistics = [
+            reduce_windows(survey.summarise, total, survey.traits, [array], modes, survey.depth, 2)
+        ]
 
     def cleaned(source: Array, name: str) -> Array:
         if wavelets == "psf":
@@ -217,12 +215,11 @@ def deconvolve(
         array, noise = signal if filter else array, Noise(counts.sigma(signal), is_map=True)
     elif filter:
         array = cleaned(array, filter)
-    else:
-        (array,), noise = noises.second_pass([array], noise)
+    (array, raw), noise = noises.second_pass([array, raw], noise, statistics)
     solver = _Solver(method, psf, iterations, transform, ks, noise.is_map)
     result = map_windows(
         solver.deconvolve,
-        [array, noise.argument, raw, None if traits is None else Apart(traits)],
+        [array, noise.argument, raw, *map(Apart, statistics)],
         transform.modes,
         solver.depth,
         float_type(array.dtype),

@@ -12,7 +12,7 @@ from xwave import _checks
 from xwave.chunked import spectral
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
-from xwave.chunked.spectral import Grids
+from xwave.chunked.spectral import Grids, Job
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.resample import Grid
 from xwave.kernels.scaling import MAX_SIDELOBE, Band, Spline, psf_spectrum
@@ -24,7 +24,6 @@ from xwave.transforms.psf import checked_psf
 MAX_PSF_SAMPLES = 2**20  # it is stored in the attrs
 
 _CRITICAL_TAPS = 64  # on each side, for data whose band ends at the Nyquist frequency
-_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
 
 
 @lru_cache(maxsize=64)
@@ -92,12 +91,11 @@ class Fourier(Transform):
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
         if not self.additive:
             bands = [self._band(j, "energy") for j in self.scale_labels]
-            *details, smooth = spectral.filter_all(
-                self._filled(array), self.modes, [*bands, self._band(self.scales, "smooth")]
-            )
+            bands.append(self._band(self.scales, "smooth"))
+            *details, smooth = spectral.filter_all(Job(self._filled(array), self.modes, bands))[0]
             return details, smooth
         bands = [self._band(j, "smooth") for j in self.scale_labels]
-        levels = [array, *spectral.filter_all(self._filled(array), self.modes, bands), None]
+        levels = [array, *spectral.filter_all(Job(self._filled(array), self.modes, bands))[0], None]
         *details, smooth = (
             map_windows(
                 _difference, [array, finer, coarser], self.modes, 0, float_type(array.dtype)
@@ -111,11 +109,11 @@ class Fourier(Transform):
     ) -> Array:
         if not self.additive:
             # The filters' squares sum to 1, so least squares is the same filters again.
-            details = {
-                j: _through(w, self.modes, self._band(j, "energy")) for j, w in details.items()
-            }
+            jobs = {j: Job(w, self.modes, [self._band(j, "energy")]) for j, w in details.items()}
             if smooth is not None:
-                smooth = _through(smooth, self.modes, self._band(self.scales, "smooth"))
+                jobs[None] = Job(smooth, self.modes, [self._band(self.scales, "smooth")])
+            details = _through(jobs)
+            smooth = details.pop(None, None)
         return super().inverse(details, smooth, weights)
 
     def noise_norm(self, scale: int) -> float:
@@ -130,8 +128,9 @@ class Fourier(Transform):
         )
 
 
-def _through(array: Array, modes: Sequence[str], response: Any) -> Array:
-    return spectral.filter_all(array, modes, [response])[0]
+def _through(jobs: Mapping[Any, Job]) -> dict[Any, Array]:
+    """The result of each job, which has one response."""
+    return {key: result for key, (result,) in zip(jobs, spectral.filter_all(*jobs.values()))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,11 +153,11 @@ class Pyramid(Decimated, Fourier):
         grids = self._grids(scale - 1)
         return [g.positions(np.arange(s.start, s.stop)) for g, s in zip(grids, window)], self.shape
 
-    def _step(self, array: Array, j: int, kind: str, level: int | None = None) -> Array:
+    def _step(self, array: Array, j: int, kind: str, level: int | None = None) -> Job:
         """ĥ or ĝ of scale j, on the grid of c_level: by default, of c_{j−1}."""
         grids = self._grids(j - 1 if level is None else level)
         response = Stretched(self._band(j, kind, True), tuple(grid.spacing for grid in grids))
-        return _through(array, [grid.mode for grid in grids], response)
+        return Job(array, [grid.mode for grid in grids], [response])
 
     def _enlarged(
         self, array: Array, j: int, chunks: Any, base: Array = None, sign: int = 1
@@ -174,37 +173,39 @@ class Pyramid(Decimated, Fourier):
         if is_lazy(like) and list(like.shape[-len(sizes) :]) == sizes:
             return like.chunks
         finer = sum(sizes) < sum(like.shape[-len(sizes) :])
-        return spectral.shrunk_chunks(like, sizes, 2 if finer else 1, _LEAST_CHUNK[len(sizes)])
+        return spectral.shrunk_chunks(like, sizes, 2 if finer else 1)
 
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
-        details, finer = [], self._filled(array)
+        levels = [self._filled(array)]
         for j in self.scale_labels:
-            old, new = self._grids(j - 1), self._grids(j)
-            low_pass = Stretched(self._band(j, "smooth", True), tuple(grid.spacing for grid in old))
-            coarser = spectral.decimate(finer, low_pass, old, new, self._chunks(finer, j))
-            if self.wavelet == "energy":
-                details.append(self._step(finer, j, "energy"))
-            else:
-                # So that whatever decimation loses stays in the detail.
-                details.append(self._enlarged(coarser, j, self._chunks(finer, j - 1), finer, -1))
-            finer = coarser
-        return details, finer
+            finer, _, (low_pass,) = self._step(levels[-1], j, "smooth")
+            grids = self._grids(j - 1), self._grids(j)
+            levels.append(spectral.decimate(finer, low_pass, *grids, self._chunks(finer, j)))
+        if self.wavelet == "energy":
+            jobs = {j: self._step(levels[j - 1], j, "energy") for j in self.scale_labels}
+            return list(_through(jobs).values()), levels[-1]
+        # So that whatever decimation loses stays in the detail.
+        details = [
+            self._enlarged(coarser, j, self._chunks(finer, j - 1), finer, -1)
+            for j, (finer, coarser) in enumerate(itertools.pairwise(levels), 1)
+        ]
+        return details, levels[-1]
 
     def inverse(
         self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
     ) -> Array:
-        factors, image = dict(zip(details, weights)), smooth
+        planes = {j: w if f == 1 else w * f for (j, w), f in zip(details.items(), weights)}
+        if self.wavelet == "energy":
+            planes = _through({j: self._step(w, j, "energy") for j, w in planes.items()})
+        image = smooth
         for j in reversed(self.scale_labels):
-            plane = details.get(j)
-            if plane is not None:
-                plane = plane if factors[j] == 1 else plane * factors[j]
-                plane = self._step(plane, j, "energy") if self.wavelet == "energy" else plane
+            plane = planes.get(j)
             if image is None:
                 image = plane
                 continue
             if self.wavelet == "energy":
                 # ĥ is 0 beyond the coarse grid's band, so it can act there, on fewer samples.
-                image = self._step(image, j, "smooth", j)
+                ((image,),) = spectral.filter_all(self._step(image, j, "smooth", j))
             image = self._enlarged(
                 image, j, self._chunks(image if plane is None else plane, j - 1), plane
             )

@@ -15,8 +15,6 @@ from xwave.chunked.plans import Apart, plan
 from xwave.kernels.window import Span, Window
 from xwave.transforms.base import Decimated
 
-_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
-
 
 @dataclass(frozen=True, eq=False)
 class Separable(Decimated):
@@ -110,9 +108,7 @@ class Separable(Decimated):
         for level in self.scale_labels:
             sizes = self._sizes(level)
             if is_lazy(array):
-                chunks = spectral.shrunk_chunks(
-                    array, sizes, 2, 1 if level == 1 else _LEAST_CHUNK[ndim]
-                )
+                chunks = spectral.shrunk_chunks(array, sizes, 2, 1 if level == 1 else None)
             else:
                 tiles = halos.chunks_of([array], ndim)
                 chunks = tiles[:-ndim] + tuple(

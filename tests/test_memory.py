@@ -1,0 +1,33 @@
+"""What the scheduler holds at once follows the chunks, not the mosaic."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from helpers import PeakBlocks, image
+
+TWO_PASSES = {
+    "moments": lambda a: a.wavelet.denoise("hierarchical_wiener", scales=2),
+    "a lazy sigma": lambda a: a.wavelet.denoise("hard", scales=2, sigma=a.wavelet.estimate_noise()),
+    "planes": lambda a: a.wavelet.atrous(2).wavelet.filter("wiener").wavelet.reconstruct(),
+    "raw and clean data": lambda a: a.wavelet.deconvolve(np.ones(5), iterations=1),
+    "split filters": lambda a: a.wavelet.fourier(2, wavelet="energy").wavelet.reconstruct(),
+}
+
+
+def peak(result):
+    with dask.config.set(scheduler="sync"), PeakBlocks() as blocks:
+        result.sum().compute()
+    return blocks.peak
+
+
+@pytest.mark.parametrize("name", TWO_PASSES)
+def test_statistics_do_not_pin_a_signal(name):
+    signal = image(da.random.default_rng(0).normal(size=2**14 * 160, chunks=2**14))[5:]
+    assert peak(TWO_PASSES[name](signal.astype("f4"))) < signal.size * 4 / 4
+
+
+def test_two_passes_sweep_a_mosaic_row_by_row():
+    mosaic = image(da.random.default_rng(0).normal(size=(32 * 40,) * 2, chunks=32))
+    rows_of_chunks = peak(mosaic.wavelet.denoise("hard", scales=1)) / (mosaic.nbytes / 40)
+    assert rows_of_chunks < 4
