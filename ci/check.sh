@@ -2,6 +2,8 @@
 # Every check, in an environment that has xwave[dev]. `make test` sets one up.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+# The tests start many interpreters, each of which would compile every import anew.
+unset PYTHONDONTWRITEBYTECODE
 
 ruff check .
 ruff format --check .

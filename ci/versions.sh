@@ -6,6 +6,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$root"
+unset PYTHONDONTWRITEBYTECODE  # as in check.sh
 
 python3 -m venv "$work/tools"
 "$work/tools/bin/pip" install --quiet uv

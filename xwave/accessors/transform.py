@@ -65,7 +65,7 @@ class TransformAccessor:
         >>> planes.wavelet.filter("hard", sigma=3).detail.values + 0
         array([[ 0.,  0.,  0., 10.,  0.,  0.,  0.]])
         """
-        from xwave.restoration.denoise import filter_planes
+        from xwave.restoration.planes import filter_planes
         from xwave.transforms.layout import pack
 
         filtered = pack(filter_planes(self._planes(), method, sigma, k, iterations, positive))
@@ -98,7 +98,7 @@ class TransformAccessor:
         >>> int(planes.wavelet.support(sigma=3).sum())
         1
         """
-        from xwave.restoration.denoise import support
+        from xwave.restoration.planes import support
         from xwave.transforms.layout import pack_mask
 
         model = {"noise": noise, "gain": gain, "read_noise": read_noise, "offset": offset}

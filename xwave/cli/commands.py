@@ -109,7 +109,7 @@ def denoise(**settings: Any) -> None:
 @option("--recentre", "--recenter", is_flag=True, help="Centre the PSF on its peak.")
 @option("--method", default="landweber", metavar="NAME", help="landweber or richardson_lucy.")
 @option(
-    "--iterations", type=int, help="[default: 150, or 50 for a method that never stops by itself]"
+    "--iterations", type=int, help="[default: 200, or 50 for a method that never stops by itself]"
 )
 @option(
     "--filter", default="auto", metavar="NAME", help="The denoising method to run first, or none."

@@ -1,6 +1,7 @@
 """The à trous smoothing and its planes, on one block."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -85,6 +86,42 @@ def _schedule(
     return table, np.array(made), lags, rings, edges
 
 
+def _streams(window: Window, taps: Taps, steps: range, margin: int = 0) -> bool:
+    inside = all(
+        have.locate(want.held[0][0]) + want.length <= have.length
+        for have, want in zip(window, grown(window, margin))
+    )
+    # A lone deep step's window may be in pieces, of which streaming knows nothing.
+    joined = len(steps) > 1 or (steps.start == 0 and all(len(span.held) == 1 for span in window))
+    return len(window) == 2 and inside and joined and reach(taps, steps.stop) <= MAX_STREAM_REACH
+
+
+def _stream(
+    block: np.ndarray,
+    window: Window,
+    taps: Taps,
+    steps: range,
+    margin: int,
+    outputs: tuple[np.ndarray, np.ndarray, tuple[int, ...]],
+    limits: tuple[np.ndarray, np.ndarray] | None = None,
+) -> None:
+    (top, height), columns = (
+        (have.locate(want.held[0][0]), want.length)
+        for have, want in zip(window, grown(window, margin))
+    )
+    local = whole(block.shape, [span.mode for span in window])
+    loops.stream(
+        *outputs,
+        flat(block).reshape(block.shape),
+        columns,
+        np.array(taps, block.dtype),
+        _full_weight(taps, 2, block.dtype),
+        steps.start,
+        *_schedule(*local, (top, top + height), len(taps), steps),
+        *(limits or (np.empty((0, 0), block.dtype), np.empty((0, 0, 0), np.int64))),
+    )
+
+
 def transform(
     block: np.ndarray,
     window: Window,
@@ -99,27 +136,42 @@ def transform(
 
     All arrays have one batch axis, and the outputs are contiguous.
     """
-    target = grown(window, margin)
-    first = [have.locate(want.held[0][0]) for have, want in zip(window, target)]
-    shape = [want.length for want in target]
-    inside = all(f + n <= have.length for f, n, have in zip(first, shape, window))
-    # A lone deep step's window may be in pieces, of which streaming knows nothing.
-    joined = len(steps) > 1 or (steps.start == 0 and all(len(span.held) == 1 for span in window))
-    if len(window) == 2 and inside and joined and reach(taps, steps.stop) <= MAX_STREAM_REACH:
-        local = whole(block.shape, [span.mode for span in window])
-        schedule = _schedule(*local, (first[0], first[0] + shape[0]), len(taps), steps)
-        weights, full = np.array(taps, block.dtype), _full_weight(taps, 2, block.dtype)
-        source = flat(block).reshape(block.shape)
-        columns = (first[1], shape[1])
-        loops.stream(details, last, corner, source, columns, weights, full, steps.start, *schedule)
-        return
-    place = tuple(slice(c, c + n) for c, n in zip(corner, (len(block), *shape)))
+    if _streams(window, taps, steps, margin):
+        return _stream(block, window, taps, steps, margin, (details, last, corner))
     levels = smoothings(block, window, taps, steps, margin)
     finer = next(levels)
+    place = tuple(slice(c, c + n) for c, n in zip(corner, finer.shape))
     for detail, coarser in zip(details, levels):
         np.subtract(finer, coarser, out=detail[place])
         finer = coarser
     last[place] = finer
+
+
+def thresholded(
+    block: np.ndarray, window: Window, taps: Taps, levels: Sequence[np.ndarray], k: Sequence[float]
+) -> np.ndarray:
+    """The core without the coefficients within k times their level. No plane is kept."""
+    steps, shape = range(len(levels)), cut(block, window).shape
+    if not _streams(window, taps, steps):
+        total = np.zeros(shape, block.dtype)
+        pairs = itertools.pairwise(smoothings(block, window, taps, steps))
+        for factor, level, (finer, coarser) in zip(k, levels, pairs):
+            detail = finer - coarser
+            total += detail * (np.abs(detail) > factor * level)
+        return total + coarser
+    # Away from edges and gaps, all the rows of a scale share one row of levels.
+    limits = np.empty((sum(level[..., 0].size for level in levels), shape[-1]), block.dtype)
+    numbers, count = np.empty((len(levels), *shape[:-1]), np.int64), 0
+    for own, factor, level in zip(numbers, k, levels):
+        rows = level.reshape(-1, level.shape[-1])
+        np.multiply(rows, factor, out=limits[count : count + len(rows)])
+        own[...] = count + np.arange(len(rows)).reshape(level.shape[:-1])
+        count += len(rows)
+    images = block.reshape(-1, *block.shape[-2:])
+    out = np.empty((len(images), *shape[-2:]), block.dtype)
+    lookup = limits, numbers.reshape(len(levels), len(images), -1)
+    _stream(images, window, taps, steps, 0, (out[None], out, (0, 0, 0)), lookup)
+    return out.reshape(shape)
 
 
 def planes(

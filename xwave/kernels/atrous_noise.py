@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from xwave.kernels.atrous import has_gaps, reach, smoothings, split
-from xwave.kernels.separable import Taps, correlate
+from xwave.kernels.separable import Taps, cascaded, correlate
 from xwave.kernels.window import Span, Window, cut, grown
 
 # Where a plane's noise vanishes, as on a lone valid pixel, rounding must not count as signal.
@@ -26,13 +26,7 @@ _RAGGED, _SHELTER = 5.2, 0.27
 @lru_cache
 def _scaling(taps: Taps, j: int) -> np.ndarray:
     """The weights that make c_j from the image, along one axis."""
-    if j == 0:
-        return np.ones(1)
-    finer, step = _scaling(taps, j - 1), 2 ** (j - 1)
-    out = np.zeros(2 * reach(taps, j) + 1)
-    for k, tap in enumerate(taps):
-        out[k * step : k * step + finer.size] += tap * finer
-    return out
+    return cascaded([taps] * j)
 
 
 @lru_cache
@@ -83,34 +77,29 @@ def _edge_products(taps: Taps, scale: int, size: int, mode: str) -> tuple[np.nda
     return at, np.stack([(a * a).sum(0), (a * b).sum(0), (b * b).sum(0)])
 
 
-def _along(span: Span, taps: Taps, scale: int) -> np.ndarray:
-    """The three products at the samples held; a single column if they are all alike."""
+@lru_cache(maxsize=1024)
+def _along(span: Span, taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
+    """The three products at the samples held, and for how many samples each column stands.
+
+    Samples far from the edges are alike. If all are, one column stands for one, to broadcast.
+    """
     far = reach(taps, scale) + 1
     at, products = _edge_products(taps, scale, min(span.size, 2 * far + 1), span.mode)
     if span.mode == "wrap" or (far <= span.held[0][0] and span.held[0][1] <= span.size - far):
-        return products[:, -1:]
+        return products[:, -1:], np.ones(1, int)
     index = np.arange(*span.held[0])
-    distance = np.minimum(index, span.size - 1 - index)
-    return np.stack([np.interp(distance, at, row) for row in products])
-
-
-@lru_cache(maxsize=64)
-def _edge_table(window: Window, taps: Taps, scale: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The σ of each distinct case, since samples far from the edges are alike, and their counts."""
-    along = [_along(span, taps, scale) for span in window]
-    distinct = [np.flatnonzero(np.diff(a, prepend=np.nan).any(0)) for a in along]
-    terms = (
-        reduce(np.multiply.outer, [a[t, d] for a, d in zip(along, distinct)]) for t in range(3)
-    )
-    least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
-    counts = [np.diff(d, append=a.shape[1]) for a, d in zip(along, distinct)]
-    return np.sqrt(np.maximum(_variance(*terms), least)), counts
+    distance = np.minimum(np.minimum(index, span.size - 1 - index), far)
+    firsts = np.flatnonzero(np.diff(distance, prepend=-1))
+    columns = np.stack([np.interp(distance[firsts], at, row) for row in products])
+    return columns, np.diff(firsts, append=index.size)
 
 
 def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
     """The plane's σ for an even `sigma`, from the boundary rule alone."""
-    table, counts = _edge_table(window, taps, scale)
-    level = table.astype(sigma.dtype) * sigma
+    columns, counts = zip(*(_along(span, taps, scale) for span in window))
+    terms = (reduce(np.multiply.outer, rows) for rows in zip(*columns))
+    least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
+    level = np.sqrt(np.maximum(_variance(*terms), least)).astype(sigma.dtype) * sigma
     for axis in range(-1, -len(window) - 1, -1):
         level = level.repeat(counts[axis], axis)
     return level
@@ -195,8 +184,8 @@ def levels(
     """
     ndim, steps, target = len(window), range(max(scales)), grown(window, margin)
     even = sigma.shape[-ndim:] == (1,) * ndim
-    factor = (np.abs(sigma) if even else np.ones(1)).astype(block.dtype)
-    found = [_edge_level(target, taps, scale, np.nan_to_num(factor)) for scale in scales]
+    factor = np.nan_to_num((np.abs(sigma) if even else np.ones(1)).astype(block.dtype))
+    found = [_edge_level(target, taps, scale, factor) for scale in scales]
     if has_gaps(block):
         found = [f * g for f, g in zip(found, _gap_factors(block, window, taps, scales, margin))]
     if even:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.separable import Taps, correlate
+from xwave.kernels.separable import Taps, cascaded, correlate
 from xwave.kernels.window import Span, Window, read, subdivided, trailing
 
 
@@ -59,12 +59,7 @@ def _frame(order: int) -> tuple[Taps, ...]:
 @lru_cache
 def _norm(order: int, j: int, band: int) -> float:
     """A band's σ along one axis, for unit white noise."""
-    response = np.ones(1)
-    for step, taps in enumerate([_frame(order)[0]] * j + [_frame(order)[band]]):
-        holed = np.zeros(order * 2**step + 1)
-        holed[:: 2**step] = taps
-        response = np.convolve(response, holed)
-    return float(np.linalg.norm(response))
+    return float(np.linalg.norm(cascaded([_frame(order)[0]] * j + [_frame(order)[band]])))
 
 
 class _Grid(NamedTuple):

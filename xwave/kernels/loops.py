@@ -139,36 +139,56 @@ def _columns(
 
 
 @jit
-def _combine_and_subtract(
+def _kept(detail: float, limit: float) -> float:
+    return detail if abs(detail) > limit else detail - detail  # NaN stays NaN
+
+
+@jit
+def _put(
+    target: np.ndarray, own: np.ndarray, row: np.ndarray, valid: np.ndarray, limit: np.ndarray
+) -> None:
+    """Write the details own − row; or, given a `limit`, add those that exceed it."""
+    gap = target.dtype.type(np.nan)
+    if limit.size:
+        for i in range(target.size):
+            target[i] += _kept(own[i] - row[i], limit[i]) if valid[i] else gap
+    else:
+        for i in range(target.size):
+            target[i] = own[i] - row[i] if valid[i] else gap
+
+
+@jit
+def _combine_and_put(
     out: np.ndarray,
-    detail: np.ndarray,
+    target: np.ndarray,
     own: np.ndarray,
     line: np.ndarray,
     starts: np.ndarray,
     taps: np.ndarray,
+    limit: np.ndarray,
 ) -> None:
-    """`_combine`, and detail = own − out in the same loop: the arithmetic hides the slow stores."""
-    if taps.size != 5:
-        _combine(out, line, starts, taps)
-        for i in range(out.size):
-            detail[i] = own[i] - out[i]
-        return
+    """`_combine` of five taps and `_put` in one loop: the arithmetic hides the slow stores."""
     a, b, c = line[starts[0] :], line[starts[1] :], line[starts[2] :]
     d, e = line[starts[3] :], line[starts[4] :]
     ta, tb, tc, td, te = taps[0], taps[1], taps[2], taps[3], taps[4]
-    for i in range(out.size):
-        smooth = ta * a[i] + tb * b[i] + tc * c[i] + td * d[i] + te * e[i]
-        out[i], detail[i] = smooth, own[i] - smooth
+    if limit.size:
+        for i in range(out.size):
+            smooth = ta * a[i] + tb * b[i] + tc * c[i] + td * d[i] + te * e[i]
+            out[i], target[i] = smooth, target[i] + _kept(own[i] - smooth, limit[i])
+    else:
+        for i in range(out.size):
+            smooth = ta * a[i] + tb * b[i] + tc * c[i] + td * d[i] + te * e[i]
+            out[i], target[i] = smooth, own[i] - smooth
 
 
 @jit
-def _write_valid(
-    detail: np.ndarray, smooth: np.ndarray, own: np.ndarray, row: np.ndarray, valid: np.ndarray
-) -> None:
-    for i in range(detail.size):
-        detail[i] = own[i] - row[i] if valid[i] else np.nan
-    for i in range(smooth.size):
-        smooth[i] = row[i] if valid[i] else np.nan
+def _finish(last: np.ndarray, row: np.ndarray, valid: np.ndarray, summing: bool) -> None:
+    if summing:
+        for i in range(last.size):
+            last[i] += row[i]
+    else:
+        for i in range(last.size):
+            last[i] = row[i] if valid[i] else np.nan
 
 
 @jit
@@ -193,11 +213,16 @@ def stream(
     lags: np.ndarray,
     rings: np.ndarray,
     edges: np.ndarray,
+    limits: np.ndarray,
+    limit_rows: np.ndarray,
 ) -> None:
     """Pass images down through several à trous steps at once, so that only results reach memory.
 
     Level j is the smoothing after j steps. It makes the rows made[j], trails the input by lags[j]
     rows, and keeps its latest rings[j] rows, with 0 in the gaps. Step j reads the rows table[j].
+
+    With `limits`, no details are written: those above limits[limit_rows[j, image, y]] are added to
+    `last` instead.
     """
     steps, (height, width) = len(table), images.shape[1:]
     (left, count), (top, bottom) = columns, made[steps]
@@ -210,6 +235,7 @@ def stream(
     masks[ones:] = 1
     mask_at = np.empty(height, np.int64)  # rows without gaps share one mask
     line, weight = _aligned(width + edges.size, images), _aligned(width, images)
+    summing, limit = limits.size > 0, line[:0]
     starts, mask_starts, shifts = np.empty((3, taps.size), np.int64)
     centre, right = taps.size // 2, left + count
 
@@ -233,22 +259,31 @@ def stream(
                 own, valid = rows[starts[centre] :], masks[mask_at[y] :]
                 row = rows[(bases[j + 1] + y % rings[j + 1]) * pitch :][:width]
                 _columns(line, rows, starts, taps, edges, shifts[0])
-                if gaps or not top <= y < bottom:
+                wanted = top <= y < bottom
+                fused = wanted and taps.size == 5 and not gaps
+                if not fused:
                     _combine(row, line, shifts, taps)
                 if gaps:
                     _columns(line, masks, mask_starts, taps, edges, shifts[0])
                     _combine(weight, line, shifts, taps)
                     for i in range(width):
                         row[i] = _mean(row[i], weight[i], own[i], full) * valid[i]
-                if not top <= y < bottom:
+                if not wanted:
                     continue
                 down, final = corner[1] + y - top, j == steps - 1
-                detail = details[j, corner[0] + b, down][corner[2] :][:count]
-                smooth = last[corner[0] + b, down][corner[2] :][: count * final]
-                if gaps:
-                    _write_valid(detail, smooth, own[left:], row[left:], valid[left:])
+                smooth = last[corner[0] + b, down][corner[2] :][:count]
+                if summing:
+                    target, limit = smooth, limits[limit_rows[j, b, y - top]]
+                    target[: count * (j == 0)] = 0
                 else:
-                    core = smooth if final else row[left:right]
-                    _combine_and_subtract(core, detail, own[left:], line[left:], shifts, taps)
+                    target = details[j, corner[0] + b, down][corner[2] :][:count]
+                direct = fused and final and not summing
+                if fused:
+                    core = smooth if direct else row[left:right]
+                    _combine_and_put(core, target, own[left:], line[left:], shifts, taps, limit)
                     _combine(row[:left], line, shifts, taps)
                     _combine(row[right:], line[right:], shifts, taps)
+                else:
+                    _put(target, own[left:], row[left:], valid[left:], limit)
+                if final and not direct:
+                    _finish(smooth, row[left:], valid[left:], summing)

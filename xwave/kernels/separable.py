@@ -13,6 +13,16 @@ from xwave.kernels.window import Range, Span, Window
 Taps = tuple[float, ...]
 
 
+def cascaded(filters: Sequence[Sequence[float]]) -> np.ndarray:
+    """The one filter that equals `filters` in turn, each with its taps twice as far apart."""
+    response = np.ones(1)
+    for j, taps in enumerate(filters):
+        finer, response = response, np.zeros(response.size + (len(taps) - 1) * 2**j)
+        for k, tap in enumerate(taps):
+            response[k * 2**j :][: finer.size] += tap * finer
+    return response
+
+
 def footprint(start: int, count: int, taps: int, step: int) -> list[Range]:
     """The positions read for `count` outputs: one range, or one per tap if they do not touch."""
     reach = taps // 2 * step

@@ -73,9 +73,11 @@ def _has_run(planes: np.ndarray, length: int) -> bool:
     """A quick look, along every length-th row, for as many equal values in a row."""
     for plane in planes:
         for y in range(0, len(plane), length):
-            run = 1
-            for x in range(1, plane.shape[1]):
-                run = run + 1 if plane[y, x] == plane[y, x - 1] else 1
+            left, right, pairs, run = plane[y, :-1], plane[y, 1:], 0, 1
+            for x in range(left.size):  # this vectorises, and mostly settles it
+                pairs += left[x] == right[x]
+            for x in range(left.size if pairs >= length - 1 else 0):
+                run = run + 1 if left[x] == right[x] else 1
                 if run >= length:
                     return True
     return planes.shape[2] < length

@@ -20,6 +20,7 @@ from xwave.kernels.window import Window, as_float, cut, float_type, grown, padde
 from xwave.restoration import denoise, filtering, rules
 from xwave.restoration import noise as noises
 from xwave.restoration.counts import counts_model
+from xwave.restoration.filtering import Settings
 from xwave.restoration.noise import Noise
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.decomposition import Decomposition
@@ -104,7 +105,7 @@ class _Solver:
         details, _ = atrous.planes(
             np.ascontiguousarray(block), local, self.transform.taps, self.transform.scales
         )
-        levels = denoise.block_levels(local, block, sigma, self.transform, self.is_map)
+        levels = noises.block_levels(local, block, sigma, self.transform, self.is_map)
         return [
             rules.significant(rules.Plane(*plane, None, None))
             for plane in zip(details, levels, self.k)
@@ -148,11 +149,13 @@ class _Solver:
 
 
 def _on_psf_wavelets(
-    array: Array, labels: Labels, transform: Fourier, noise: Noise, settings: denoise.Settings
+    array: Array, labels: Labels, transform: Fourier, noise: Noise, settings: Settings
 ) -> Array:
     """Section 4.3."""
     (array,), noise = noises.second_pass([array], noise)
-    return denoise.on_planes(Decomposition.of(array, labels, transform), noise, settings).rebuild()
+    return filtering.on_planes(
+        Decomposition.of(array, labels, transform), noise, settings
+    ).rebuild()
 
 
 def deconvolve(
@@ -204,8 +207,8 @@ def deconvolve(
     def cleaned(source: Array, name: str) -> Array:
         if wavelets == "psf":
             fourier = Fourier(labels.dims, boundary, scales, psf=psf)
-            return _on_psf_wavelets(source, labels, fourier, noise, denoise.Settings(name, ks))
-        return denoise.clean(source, labels, transform, noise, denoise.Settings(name, ks))
+            return _on_psf_wavelets(source, labels, fourier, noise, Settings(name, ks))
+        return denoise.clean(source, labels, transform, noise, Settings(name, ks))
 
     if counts:
         modes = transform.modes

@@ -1,20 +1,18 @@
-"""Denoising: from chunk to clean chunk, or on planes that the user already has."""
+"""Denoising an image: from chunk to clean chunk, keeping no planes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import chunks_of, fits_in_block, map_windows
 from xwave.chunked.plans import Apart
-from xwave.kernels import atrous, atrous_noise, local_wiener
+from xwave.kernels import atrous, local_wiener
 from xwave.kernels.fill import fill
-from xwave.kernels.threshold import add_significant
 from xwave.kernels.window import (
     Window,
     as_float,
@@ -29,26 +27,14 @@ from xwave.kernels.window import (
 from xwave.restoration import filtering, rules
 from xwave.restoration import noise as noises
 from xwave.restoration.counts import counts_model
-from xwave.restoration.filtering import MAX_ITERATIONS, Filter, thresholds
-from xwave.restoration.noise import Noise
+from xwave.restoration.filtering import Filter, Settings, on_planes, thresholds
+from xwave.restoration.noise import Noise, block_levels
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.labels import Dims, Labels, unwrap
 
 _FILL_STEPS = 4
 _STRIP = {1: (2**17,), 2: (32, 4096), 3: (2, 256, 256)}
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str
-    k: tuple[float, ...]
-    iterations: int = 6
-    positive: bool = False
-
-    def __post_init__(self) -> None:
-        _checks.choice("method", self.method, rules.METHODS)
-        _checks.whole("iterations", self.iterations, 0, MAX_ITERATIONS)
 
 
 def _by_rule(
@@ -64,10 +50,6 @@ def _by_rule(
     block = np.ascontiguousarray(as_float(block))
     details, image = atrous.planes(block, window, transform.taps, transform.scales)
     levels = block_levels(window, block, sigma, transform, run.is_map, run.rule.steady)
-    if run.rule.apply is rules.hard:
-        for w, level, k in reversed(list(zip(details, levels, run.k))):
-            add_significant(image, w, level, k)
-        return image
     levels = [np.broadcast_to(level, image.shape) for level in levels]
     spreads = run.spreads(window, *statistics)
     # A few rows at a time, so that a rule's temporaries stay in cache.
@@ -108,25 +90,12 @@ def _statistics(array: Array, noise: Noise, run: Filter, transform: Atrous) -> l
     return found
 
 
-def block_levels(
-    window: Window,
-    block: np.ndarray,
-    sigma: np.ndarray,
-    transform: Atrous,
-    is_map: bool,
-    steady: bool = False,
-    margin: int = 0,
-) -> list[np.ndarray]:
-    scales = transform.scale_labels
-    each = [noises.of_scale(sigma, i, is_map) for i in range(len(scales))]
-    if steady:
-        return [transform.steady_level(s, window, block, own) for s, own in zip(scales, each)]
-    if is_map or sigma.shape[-1] == 1:
-        return atrous_noise.levels(block, sigma, window, transform.taps, scales, margin)
-    unit = atrous_noise.levels(
-        block, np.ones((1,) * block.ndim), window, transform.taps, scales, margin
-    )
-    return [level * own.astype(block.dtype) for level, own in zip(unit, each)]
+def _hard(
+    window: Window, block: np.ndarray, sigma: np.ndarray, run: Filter, transform: Atrous
+) -> np.ndarray:
+    block = np.ascontiguousarray(as_float(block))
+    levels = block_levels(window, block, sigma, transform, run.is_map)
+    return atrous.thresholded(block, window, transform.taps, levels, run.k)
 
 
 def _iterative(
@@ -181,17 +150,6 @@ def _local(
     return np.where(np.isfinite(core), clean, np.nan) if atrous.has_gaps(clean) else clean
 
 
-def on_planes(planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
-    if settings.method == "local_wiener":
-        return filtering.local_by_plane(planes, noise)
-    if settings.method == "iterative":
-        return filtering.iterative(
-            planes, noise, settings.k, settings.iterations, settings.positive
-        )
-    details, planes = filtering.apply(planes, rules.RULES[settings.method], noise, settings.k)
-    return replace(planes, details=details)
-
-
 def clean(
     array: Array, labels: Labels, transform: Atrous, noise: Noise | str | None, settings: Settings
 ) -> Array:
@@ -220,7 +178,7 @@ def clean(
         run = Filter(
             rules.RULES[method], transform, transform.scale_labels, settings.k, noise.is_map
         )
-        function = partial(_by_rule, run=run, transform=transform)
+        function = partial(_hard if method == "hard" else _by_rule, run=run, transform=transform)
         statistics = _statistics(array, noise, run, transform)
     arguments = _arguments(array, noise, statistics)
     return map_windows(function, arguments, modes, depth, float_type(array.dtype))
@@ -253,41 +211,3 @@ def denoise(
     if counts:
         array = counts.restore(array, transform.modes)
     return labels.image(np.maximum(array, 0) if positive else array)
-
-
-def filter_planes(
-    planes: Decomposition, method: str, sigma: Any, k: Any, iterations: int, positive: bool
-) -> Decomposition:
-    transform, given_order = planes.transform, planes.scales
-    k_of = dict(zip(given_order, thresholds(k, given_order, transform.scale_labels)))
-    planes = planes.select(sorted(given_order))
-    settings = Settings(method, tuple(k_of[s] for s in planes.scales), iterations, positive)
-    if method == "local_wiener" and planes.complete:
-        planes = _local_through_image(planes, sigma, settings)
-    else:
-        planes = on_planes(planes, filtering.noise_of(planes, sigma), settings)
-    return (filtering.made_positive(planes) if positive else planes).select(given_order)
-
-
-def _local_through_image(planes: Decomposition, sigma: Any, settings: Settings) -> Decomposition:
-    """Splitting by direction needs the finer smoothings, which all the planes together give."""
-    transform = planes.transform
-    if isinstance(transform, Atrous):
-        starlet = transform
-    else:
-        starlet = Atrous(transform.dims, transform.modes, max(transform.scales, 5))
-    noise = noises.given(sigma, planes.labels, filtering.image_shape(planes)) or sigma
-    image = clean(planes.rebuild(), planes.labels, starlet, noise, settings)
-    return Decomposition.of(image, planes.labels, transform)
-
-
-def support(planes: Decomposition, sigma: Any, k: Any, **model: Any) -> Decomposition:
-    ks = thresholds(k, planes.scales, planes.transform.scale_labels)
-    if counts := counts_model(sigma=sigma, **model):
-        if not planes.complete:
-            raise ValueError(f"noise={model['noise']!r} needs the counts, so all of the planes")
-        image = counts.stabilise(planes.rebuild(), planes.transform.modes)
-        planes, sigma = Decomposition.of(image, planes.labels, planes.transform), 1.0
-    ordered = planes.select(sorted(planes.scales))
-    ks = tuple(ks[planes.scales.index(scale)] for scale in ordered.scales)
-    return filtering.support(ordered, filtering.noise_of(ordered, sigma), ks).select(planes.scales)

@@ -18,9 +18,8 @@ from xwave.kernels import atrous, sources
 from xwave.kernels.window import Window, as_float, cut, grown, subdivided
 from xwave.restoration import noise as noises
 from xwave.restoration.counts import Counts, counts_model
-from xwave.restoration.denoise import block_levels
 from xwave.restoration.filtering import thresholds
-from xwave.restoration.noise import Noise
+from xwave.restoration.noise import Noise, block_levels
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.labels import Dims, Labels, choose_dims, unwrap
 

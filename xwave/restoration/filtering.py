@@ -1,4 +1,4 @@
-"""`filter` and `support` on the planes of any transform, scale by scale."""
+"""The filters on the planes of any transform, scale by scale."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,6 +35,18 @@ def thresholds(k: Any, scales: Sequence[Any], every: Sequence[Any]) -> tuple[flo
     if len(values) == len(every):
         return tuple(values[every.index(scale)] for scale in scales)
     raise ValueError(f"k must be a number or one for each of the {len(scales)} scales, got {k!r}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    k: tuple[float, ...]
+    iterations: int = 6
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.choice("method", self.method, rules.METHODS)
+        _checks.whole("iterations", self.iterations, 0, MAX_ITERATIONS)
 
 
 @dataclass(frozen=True)
@@ -225,4 +237,13 @@ def local_by_plane(planes: Decomposition, noise: Noise) -> Decomposition:
         details.append(
             map_windows(shrink, [w, energy], transform.modes, depth, float_type(w.dtype))
         )
+    return replace(planes, details=details)
+
+
+def on_planes(planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
+    if settings.method == "local_wiener":
+        return local_by_plane(planes, noise)
+    if settings.method == "iterative":
+        return iterative(planes, noise, settings.k, settings.iterations, settings.positive)
+    details, planes = apply(planes, rules.RULES[settings.method], noise, settings.k)
     return replace(planes, details=details)

@@ -64,6 +64,28 @@ def of_scale(sigma: Array, index: int, is_map: bool) -> Array:
     return sigma if is_map or sigma.shape[-1] == 1 else sigma[..., index : index + 1]
 
 
+def block_levels(
+    window: Window,
+    block: np.ndarray,
+    sigma: np.ndarray,
+    transform: Atrous,
+    is_map: bool,
+    steady: bool = False,
+    margin: int = 0,
+) -> list[np.ndarray]:
+    """The σ of each à trous plane of a block, from its part of `Noise.sigma`."""
+    scales = transform.scale_labels
+    each = [of_scale(sigma, i, is_map) for i in range(len(scales))]
+    if steady:
+        return [transform.steady_level(s, window, block, own) for s, own in zip(scales, each)]
+    if is_map or sigma.shape[-1] == 1:
+        return atrous_noise.levels(block, sigma, window, transform.taps, scales, margin)
+    unit = atrous_noise.levels(
+        block, np.ones((1,) * block.ndim), window, transform.taps, scales, margin
+    )
+    return [level * own.astype(block.dtype) for level, own in zip(unit, each)]
+
+
 def given(sigma: Any, labels: Labels, shape: tuple[int, ...]) -> Noise | None:
     """The user's `sigma`, checked; None if the noise is to be measured."""
     if isinstance(sigma, str) and sigma != PER_SCALE:

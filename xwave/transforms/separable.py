@@ -12,6 +12,7 @@ import numpy as np
 from xwave.chunked import halos, spectral
 from xwave.chunked.graph import Array, is_lazy, regular
 from xwave.chunked.plans import Apart, plan
+from xwave.kernels.separable import cascaded
 from xwave.kernels.window import Span, Window
 from xwave.transforms.base import Decimated
 
@@ -85,18 +86,10 @@ class Separable(Decimated):
         sizes = self._sizes(level)
         return [np.arange(a, a + n * 2**level, 2.0**level) for a, n in zip(firsts, sizes)]
 
-    def _response(self, scale: int, high: bool) -> np.ndarray:
-        response = np.ones(1)
-        for j in range(scale):
-            taps = self._filters()[high and j == scale - 1]
-            longer = np.zeros(response.size + (taps.size - 1) * 2**j)
-            for k, tap in enumerate(taps):
-                longer[k * 2**j :][: response.size] += tap * response
-            response = longer
-        return response
-
     def noise_norm(self, scale: int) -> np.ndarray:
-        norms = {key: np.linalg.norm(self._response(scale, key == "d")) for key in "ad"}
+        filters: Any = dict(zip("ad", self._filters()))
+        finer = [filters["a"]] * (scale - 1)
+        norms = {key: np.linalg.norm(cascaded([*finer, last])) for key, last in filters.items()}
         return np.array([np.prod([norms[letter] for letter in key]) for key in self._keys[1:]])
 
     def _split(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
