@@ -59,6 +59,7 @@ def _read_geo(location: Location) -> xr.DataArray:
     rioxarray = require("rioxarray", "tiff")
     with _source(location) as source:
         labelled = rioxarray.open_rasterio(source, mask_and_scale=True, default_name="image")
+        labelled.close()  # it has opened the file again; only the labels are wanted
         native = (1, *source.block_shapes[0])
         plain = all(flags[0].name == "all_valid" for flags in source.mask_flag_enums)
         plain = plain and set(source.scales) == {1} and set(source.offsets) == {0}
