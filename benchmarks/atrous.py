@@ -42,16 +42,19 @@ def memory() -> None:
 
     image = in_memory(4096)
     values = image.to_numpy()
-    times = race(
-        xwave=image.wavelet.atrous,
-        watroo=lambda: watroo.AtrousTransform()(values, 5),
-        OpenCV=lambda: planes_by(lambda c, j: cv2.sepFilter2D(c, -1, holed(j), holed(j)), values),
-        scipy=lambda: planes_by(scipy_step, values),
-        six_copies=lambda: [values.copy() for _ in range(6)],
-    )
-    for name, seconds in times.items():
+    peers = {
+        "watroo": lambda: watroo.AtrousTransform()(values, 5),
+        "OpenCV": lambda: planes_by(lambda c, j: cv2.sepFilter2D(c, -1, *[holed(j)] * 2), values),
+        "scipy": lambda: planes_by(scipy_step, values),
+        "six copies": lambda: [values.copy() for _ in range(6)],
+    }
+    for name, peer in peers.items():
+        times = race(3 if name == "scipy" else 20, xwave=image.wavelet.atrous, peer=peer)
         report(
-            f"4096² in memory: {name}", f"{seconds:.3f} s, {seconds / times['xwave']:.1f}× xwave's"
+            f"4096² in memory: {name}",
+            "{:.1f}× xwave's time: {peer:.3f} s against {xwave:.3f}".format(
+                times["peer"] / times["xwave"], **times
+            ),
         )
 
 

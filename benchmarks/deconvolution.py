@@ -47,21 +47,29 @@ def real() -> None:
 
 def star_fields() -> None:
     rng = np.random.default_rng(1)
-    for count, width in [(1500, 0), (6000, 0), (1500, 0.7), (1500, 1), (800, 1.5)]:
+
+    def field(count: int, width: float) -> np.ndarray:
         stars = np.zeros((256, 256))
         np.add.at(stars, tuple(rng.integers(0, 256, (2, count))), 10 ** rng.uniform(2, 3.5, count))
-        contest(f"{count} stars of σ = {width} px", ndimage.gaussian_filter(stars, width))
+        return ndimage.gaussian_filter(stars, width)
+
+    for count, width in [(1500, 0), (6000, 0), (1500, 0.7), (1500, 1), (800, 1.5)]:
+        contest(f"{count} stars of σ = {width} px", field(count, width))
+    contest("1500 stars of σ = 0.7 to 1.5 px", sum(field(500, w) for w in (0.7, 1.1, 1.5)))
+    contest("1500 stars of σ = 1 px on a nebula", field(1500, 1) + 30 * field(100, 15))
+    mixed = field(500, 0) / 4 + field(500, 1) + 3 * field(200, 3)
+    contest("points, stars and blobs of σ = 3 px", mixed)
 
 
 def speed() -> None:
     image, psf = in_memory(2048), PSF.astype("f4")
     times = race(
         2,
-        one=lambda: image.wavelet.deconvolve(psf, iterations=1),
+        ten=lambda: image.wavelet.deconvolve(psf, iterations=10),
         fifty=lambda: image.wavelet.deconvolve(psf, iterations=50),
         skimage=lambda: richardson_lucy(image.to_numpy(), psf, 50, clip=False),
     )
-    each, peer = (times["fifty"] - times["one"]) / 49, times["skimage"] / 50
+    each, peer = (times["fifty"] - times["ten"]) / 40, times["skimage"] / 50
     report("2048², an iteration", f"{each:.3f} s, {peer / each:.1f}× scikit-image")
     report("50 iterations, denoising included", f"{times['skimage'] / times['fifty']:.1f}×")
 
@@ -73,13 +81,7 @@ def out_of_core() -> None:
                 report_isolated(
                     f"16384²: {method}, {wavelet}", transformed, store, method, {"wavelet": wavelet}
                 )
-        report_isolated(
-            "16384²: deconvolve, 5 iterations",
-            transformed,
-            store,
-            "deconvolve",
-            {"psf": PSF, "iterations": 5},
-        )
+        report_isolated("16384²: deconvolve", transformed, store, "deconvolve", {"psf": PSF})
 
 
 if __name__ == "__main__":

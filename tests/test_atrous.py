@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -269,3 +270,15 @@ def test_bad_arguments_fail_at_the_call(no_compute, options, message):
 def test_bad_data_fails_at_the_call(source, message):
     with pytest.raises((ValueError, TypeError), match=message):
         source.wavelet.atrous()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_a_forked_child_gets_threads_of_its_own():
+    ones = image(np.ones((2048, 1024), "f4"))
+    ones.wavelet.atrous(2)
+    child = multiprocessing.get_context("fork").Process(target=ones.wavelet.atrous, args=[2])
+    child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0

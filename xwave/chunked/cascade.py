@@ -112,7 +112,7 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
     chunks = halos.chunks_of(
         [array], len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
     )
-    details = np.empty((scales, *array.shape), dtype)
+    details = halos.allocate((scales, *array.shape), dtype)
 
     def work(steps: range, spans: Plan, source: Array, out: Array, tile: Any) -> None:
         index, place = tile
@@ -122,7 +122,7 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
         transform(block, window, taps, steps, details[steps.start : steps.stop], out, corner)
 
     for steps, spans in _exchanges(chunks, modes, taps, scales):
-        source, array = array, np.empty(array.shape, dtype)
+        source, array = array, halos.allocate(array.shape, dtype)
         halos.in_threads(partial(work, steps, spans, source, array), tiles(chunks))
     return details.reshape(scales, *shape), array.reshape(shape)
 

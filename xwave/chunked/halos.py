@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in ca
 SMALL_WINDOW = 2**17  # below this, tasks cost more than arithmetic
 ROW = 4096  # rows up to this long stay whole
 
+_HUGE_PAGE = 2**21
+
 
 def any_lazy(arrays: Sequence[Array]) -> bool:
     return is_lazy(*(a.array if isinstance(a, Apart) else a for a in arrays))
@@ -33,12 +36,27 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@lru_cache(maxsize=1)
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Kept, since new threads must also fault in new buffers; but not by a forked child."""
+    return ThreadPoolExecutor(threads, "xwave")
+
+
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`function` may not call this in turn: it would wait for its own thread."""
     items = list(items)
     if len(items) == 1:
         return [function(items[0])]
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
+    return list(_pool(os.getpid(), cores()).map(function, items))
+
+
+def allocate(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """`np.empty`; if large, starting on a huge page, so that no part faults in small ones."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 16 * _HUGE_PAGE:
+        return np.empty(shape, dtype)
+    room = np.empty(size + _HUGE_PAGE, np.uint8)
+    return room[-room.ctypes.data % _HUGE_PAGE :][:size].view(dtype).reshape(shape)
 
 
 def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0, lead: int = 0) -> Chunks:
@@ -125,7 +143,7 @@ def map_spans(
     """
     if any_lazy(arrays):
         return lazy_windows(function, arrays, spans, chunks, dtype)
-    out = np.empty([sum(sizes) for sizes in chunks], dtype)
+    out = allocate([sum(sizes) for sizes in chunks], dtype)
     each_tile(function, arrays, spans, chunks, out)
     return out
 

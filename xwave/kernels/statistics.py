@@ -34,21 +34,24 @@ class Histogram(NamedTuple):
 
 @jit
 def _count(
-    values: np.ndarray, raw: np.ndarray, lattice: float, keys: np.ndarray, counts: np.ndarray
+    planes: np.ndarray, levels: np.ndarray, lattice: float, keys: np.ndarray, counts: np.ndarray
 ) -> int:
+    """Both are (element, row, sample). `levels` may have one element, or one row, for all."""
     bins, found = np.zeros(2 << (63 - _SHIFT), np.int64), 0
-    at = np.empty(min(values.shape[1], 2048), np.uint32)
-    for element in range(len(values)):
+    height, width = planes.shape[1:]
+    at = np.empty(min(width, 2048), np.uint32)
+    for element in range(len(planes)):
         low, high, on_lattice = _BINS, 0, 0
-        for start in range(0, values.shape[1], at.size):
-            part, own = values[element, start : start + at.size], raw[element, start:]
-            for i in range(part.size):
-                index: Any = np.float64(abs(part[i])).view(np.int64) >> _SHIFT
+        for y, piece in np.ndindex(height, -(-width // at.size)):
+            own = planes[element, y, piece * at.size :][: at.size]
+            level = levels[element % len(levels), y % levels.shape[1], piece * at.size :]
+            for i in range(own.size):
+                index: Any = np.float64(abs(own[i] / level[i])).view(np.int64) >> _SHIFT
                 at[i] = index
                 low = min(low, index if index else _BINS)
                 high = max(high, index if index < _BINS else 0)
                 on_lattice += (np.rint(own[i] * lattice) == own[i] * lattice) & (index < _BINS)
-            for i in range(part.size):
+            for i in range(own.size):
                 bins[at[i]] += 1
         bins[_BINS] = on_lattice if lattice else 0
         for first, stop in ((0, 1), (low, high + 1), (_BINS, _BINS + 1)):
@@ -115,14 +118,17 @@ def histogram(plane: np.ndarray, window: Window, level: np.ndarray, lattice: flo
     Also counted: how often plane · lattice is a whole number, as it is for an integer image.
     """
     core = cut(plane, window)
-    values = core / level
     if (constant := _constant(plane, window)) is not None:
         inside, unusable = constant
-        values[unusable] = np.nan
+        level = np.where(unusable, np.nan, level)
     shape = (-1, math.prod(core.shape[-len(window) :]))
-    rows, raw = flat(values).reshape(shape), flat(core).reshape(shape)
+    rows = flat(core).reshape(-1, shape[1] // core.shape[-1], core.shape[-1])
+    if level.size == level.shape[-1]:
+        levels = flat(np.broadcast_to(level.ravel(), rows.shape[-1])).reshape(1, 1, -1)
+    else:
+        levels = flat(np.broadcast_to(level, core.shape)).reshape(rows.shape)
     keys, counts = np.empty((2, len(rows) * (min(shape[1], _BINS) + 1)), np.int64)
-    found = _count(rows, raw, plane.dtype.type(lattice), keys, counts)
+    found = _count(rows, levels, plane.dtype.type(lattice), keys, counts)
     summary = Histogram(keys[:found].copy(), counts[:found].copy(), len(rows))
     if constant is None:
         return summary
