@@ -31,3 +31,13 @@ def test_two_passes_sweep_a_mosaic_row_by_row():
     mosaic = image(da.random.default_rng(0).normal(size=(32 * 40,) * 2, chunks=32))
     rows_of_chunks = peak(mosaic.wavelet.denoise("hard", scales=1)) / (mosaic.nbytes / 40)
     assert rows_of_chunks < 4
+
+
+@pytest.mark.parametrize("optimised", [False, True])
+def test_passes_nest_whatever_dask_fuses(optimised):
+    """The seventeenth chunk is alone behind its gate, and so is fused with it."""
+    signal = image(da.random.default_rng(0).normal(size=17 * 100, chunks=100))
+    once = signal.wavelet.denoise("soft", scales=2)
+    once = once.copy(data=dask.optimize(once.data)[0]) if optimised else once
+    expected = once.compute().wavelet.denoise("soft", scales=1)
+    np.testing.assert_allclose(once.wavelet.denoise("soft", scales=1), expected, atol=1e-12)

@@ -6,7 +6,7 @@ from helpers import image, moffat, snr
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
-from xwave.chunked.passes import reduce_windows, total
+from xwave.chunked.reductions import reduce_windows, total
 from xwave.kernels.sharpness import Survey
 
 

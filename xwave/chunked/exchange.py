@@ -16,16 +16,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from xwave.chunked.graph import (
-    Array,
-    Chunks,
-    Index,
-    build,
-    chunked_as,
-    edges,
-    is_lazy,
-    label_of,
-)
+from xwave.chunked.graph import Array, Chunks, Index, build, chunked_as, edges, is_lazy, label_of
 from xwave.chunked.plans import Plan, window_at, with_spans
 from xwave.kernels.window import Span, Window, trailing
 

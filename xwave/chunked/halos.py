@@ -10,14 +10,7 @@ from typing import Any
 import numpy as np
 
 from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import (
-    Array,
-    Chunks,
-    Index,
-    is_lazy,
-    regular,
-    tiles,
-)
+from xwave.chunked.graph import Array, Chunks, Index, is_lazy, regular, tiles
 from xwave.chunked.plans import Apart, Plan, plan, window_at, with_spans
 from xwave.kernels.window import Window, cut, whole
 

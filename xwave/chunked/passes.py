@@ -1,133 +1,25 @@
-"""Statistics of a whole array, and how they feed a second pass without pinning it in memory."""
+"""How the statistics of a whole array feed a second pass, without pinning it in memory."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import dask
 import dask.array as da
-import numpy as np
 from dask.base import tokenize
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from xwave.chunked import halos
-from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import (
-    Array,
-    Chunks,
-    Index,
-    build,
-    in_step,
-    is_lazy,
-    label_of,
-    named,
-    tiles,
-)
-from xwave.chunked.plans import plan
+from xwave.chunked.graph import Array, Index, build, in_step, is_lazy
 
 # Blocks are merged, and read anew, in a chain of links this long. Dask follows a chain in order,
 # row by row; a tree it visits in patches, whose rims all wait in memory.
-_LINK = 16
-_KEPT = "kept-"  # marks the results that later passes use without computing them again
-_GATE = f"{_KEPT}gate"
-
-
-def _merge_task(
-    merge: Callable[..., Any], name: str, own: str, grid: Index, index: Index
-) -> tuple[Any, ...]:
-    *batch, link = index
-    group = range(link * _LINK, min((link + 1) * _LINK, math.prod(grid)))
-    places = (map(int, np.unravel_index(i, grid)) for i in group)
-    before = [TaskRef((own, *batch, link - 1))] if link else []
-    return (merge, *before, *(TaskRef((name, *batch, *place)) for place in places))
-
-
-def _finish_task(
-    finish: Callable[..., Any], name: str, link: int, chunks: Chunks, ndim: int, index: Index
-) -> tuple[Any, ...]:
-    shape = tuple(sizes[i] for sizes, i in zip(chunks, index))
-    return partial(_finish, finish, shape), TaskRef((name, *index[:-ndim], link))
-
-
-def _finish(finish: Callable[..., Any], shape: Index, summary: Any) -> np.ndarray:
-    return np.asarray(finish(summary), np.float64).reshape(shape)
-
-
-def reduce_windows(
-    summarise: Callable[..., Any],
-    merge: Callable[..., Any],
-    finish: Callable[[Any], np.ndarray],
-    arrays: Sequence[Array],
-    modes: Sequence[str],
-    depth: int,
-    size: int,
-    lead: int = 0,
-) -> Array:
-    """`size` numbers for each batch element, shaped (*batch, 1, ..., size) to broadcast.
-
-    `summarise(window, *blocks)` describes a block's core, `merge(*summaries)` joins blocks of the
-    same batch elements, and `finish(summary)` gives their numbers.
-    """
-    ndim = len(modes)
-    chunks = halos.chunks_of(arrays, ndim, depth, lead)
-    spans = plan(chunks, modes, depth)
-    batch = chunks[:-ndim]
-    result = (*batch, *[(1,)] * (ndim - 1), (size,))
-    if not halos.any_lazy(arrays):
-        summaries = halos.each_tile(summarise, arrays, spans, chunks)
-        each = math.prod(map(len, spans))
-        out = np.empty([sum(sizes) for sizes in result])
-        for i, (_, place) in enumerate(tiles(result)):
-            out[place] = _finish(
-                finish, out[place].shape, merge(*summaries[i * each : (i + 1) * each])
-            )
-        return out
-    blocks = lazy_windows(summarise, arrays, spans, chunks, object)
-    grid = blocks.numblocks[-ndim:]
-    links, name = -(-math.prod(grid) // _LINK), f"merge-{tokenize(merge, blocks.name)}"
-    make = partial(_merge_task, merge, blocks.name, name, grid)
-    chain = named(name, make, (*batch, (1,) * links), object, [blocks])
-    last = partial(_finish_task, finish, name, links - 1, result, ndim)
-    return build(_KEPT + label_of(finish), last, result, np.float64, [chain])
-
-
-def total(*summaries: np.ndarray) -> np.ndarray:
-    """The `merge` of summaries that are sums."""
-    return np.sum(summaries, axis=0)
-
-
-def _boxed(value: Any) -> np.ndarray:
-    box = np.empty(1, object)
-    box[0] = value
-    return box
-
-
-def _box_task(name: str, grid: Index, index: Index) -> tuple[Any, ...]:
-    return _boxed, TaskRef((name, *map(int, np.unravel_index(index[0], grid))))
-
-
-def list_windows(
-    function: Callable[..., Any], arrays: Sequence[Array], modes: Sequence[str], depth: int
-) -> Array:
-    """A vector of whatever `function(window, *blocks)` returns for each block."""
-    chunks = halos.chunks_of(arrays, len(modes), depth)
-    spans = plan(chunks, modes, depth)
-    if not halos.any_lazy(arrays):
-        return np.concatenate(
-            [_boxed(each) for each in halos.each_tile(function, arrays, spans, chunks)]
-        )
-    found = lazy_windows(function, arrays, spans, chunks, object)
-    return build(
-        "list",
-        partial(_box_task, found.name, found.numblocks),
-        ((1,) * found.npartitions,),
-        object,
-        [found],
-    )
+LINK = 16
+KEPT = "kept-"  # marks the results that later passes use without computing them again
+_GATE = f"{KEPT}gate"
 
 
 def _first(value: Any, *_: Any) -> Any:
@@ -151,14 +43,12 @@ class Rerun(Mapping[Any, Any]):
     def tasks(self) -> dict[Any, Any]:
         graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in self.arrays))
         outputs = in_step([list(flatten(array.__dask_keys__())) for array in self.arrays])
-        kept = {
-            key for name in graph.layers if name.startswith(_KEPT) for key in graph.layers[name]
-        }
+        kept = {key for name in graph.layers if name.startswith(KEPT) for key in graph.layers[name]}
         with dask.config.set({"optimization.fuse.active": None}):
             everything = da.optimize(graph, [*outputs, *kept])
         old, links = {}, {}
         for count, output in enumerate(outputs):
-            pending, link = [output], count // (_LINK * len(self.arrays))
+            pending, link = [output], count // (LINK * len(self.arrays))
             while pending:
                 key = pending.pop()
                 if key in everything and not (key in old or key in kept or _is_gate(key)):
@@ -190,7 +80,8 @@ class Rerun(Mapping[Any, Any]):
 
 
 def _is_gate(key: Any) -> bool:
-    return isinstance(key, tuple) and key[0].startswith(_GATE)
+    # The whole name, since that of a task fused with a gate starts alike.
+    return isinstance(key, tuple) and bool(re.fullmatch(f"{_GATE}-[0-9a-f]{{32}}", key[0]))
 
 
 def _renamed(key: Any, suffix: str) -> Any:
@@ -210,7 +101,7 @@ def keep(array: Array) -> Array:
     if not is_lazy(array):
         return array
     return build(
-        f"{_KEPT}array", partial(_alias_task, array.name), array.chunks, array.dtype, [array]
+        f"{KEPT}array", partial(_alias_task, array.name), array.chunks, array.dtype, [array]
     )
 
 

@@ -3,12 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from xwave.chunked.graph import (
-    Array,
-    Chunks,
-    Index,
-    edges,
-)
+from xwave.chunked.graph import Array, Chunks, Index, edges
 from xwave.kernels.window import Span, Window
 
 Plan = tuple[tuple[Span, ...], ...]  # for each windowed axis, the span of each output block

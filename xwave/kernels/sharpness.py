@@ -27,8 +27,8 @@ _BATCH = 2**18  # samples transformed at once
 _WIDTHS = np.linspace(0, 1.5, 46)  # those tried, in widths of the PSF
 _STRENGTHS = np.geomspace(1e-2, 1e7, 200)  # over the noise
 _LOW, _HIGH = 0.9, 0.15  # the two fits start where |P̂|² has fallen to these
-# Of what is surely no star field, and of what is. Correlated noise misfits, as do too few cells.
-_MISFIT, _SKEW = (0.16, 0.09), (0.2, 0.5)
+# Of what is surely no star field, and of what is. Correlated noise misfits.
+_MISFIT, _SKEW = (0.15, 0.09), (0.2, 0.5)
 
 
 def _outer(lines: list[np.ndarray]) -> np.ndarray:
@@ -85,8 +85,12 @@ class Survey:
         ndim, hop = len(window), self._cell[0] // 2
         block, inner = as_float(block), grown(window, hop)
         out = np.zeros((math.prod(block.shape[:-ndim]), self._rings.max() + 4))
-        centres = [range(-(-span.start // hop) * hop, span.stop, hop) for span in window]
-        if not all(centres) or any(span.size < hop for span in window):
+        # No cell crosses an edge: stars would interfere with their own mirror images.
+        centres = [
+            range(max(-(-s.start // hop), 1) * hop, min(s.stop, s.size - hop + 1), hop)
+            for s in window
+        ]
+        if not all(centres):
             return out
         ranges = [[(each[0] - hop, each[-1] + hop)] for each in centres]
 
@@ -116,17 +120,18 @@ class Survey:
             models.append(self._in_rings(self._power * _outer(lines)))
         return np.array(models)
 
-    def _fit(self, power: np.ndarray, first: int) -> tuple[float, float]:
+    def _fit(self, power: np.ndarray, cells: float, first: int) -> tuple[float, float]:
         """The width, and the rms of the rings' relative misfit, from ring `first` on."""
-        weights, models = np.bincount(self._rings)[first:], self._models[:, first:]
-        weights = weights / weights.sum()
+        counts, models = np.bincount(self._rings)[first:], self._models[:, first:]
+        weights = counts / counts.sum()
         expected = 1 + _STRENGTHS[:, None, None] * models / np.maximum(models[:, :1], 1e-30)
         ratios = power[first:] / expected
         noise = ratios @ weights
         whittle = np.log(noise) + np.log(expected) @ weights
         best = np.unravel_index(whittle.argmin(), whittle.shape)
-        misfit = np.sqrt(np.mean(np.log(ratios[best] / noise[best]) ** 2))
-        return float(_WIDTHS[best[1]]) * width(self.psf), misfit
+        # Chance explains about 2 / modes. Less is allowed, so that little data proves nothing.
+        excess = np.mean(np.log(ratios[best] / noise[best]) ** 2 - 1.6 / (counts * cells))
+        return float(_WIDTHS[best[1]]) * width(self.psf), math.sqrt(max(excess, 0))
 
     def _traits(self, sums: np.ndarray) -> tuple[float, float]:
         power, (cells, squares, cubes) = sums[:-3], sums[-3:]
@@ -135,7 +140,7 @@ class Survey:
         blurs = self._models[0, :-4].min() < _HIGH
         if not (blurs and np.isfinite(sums).all() and power.min() > 0 and squares > 0):
             return 0, 0
-        (broad, misfit), (fine, _) = self._fit(power, low), self._fit(power, high)
+        (broad, misfit), (fine, _) = (self._fit(power, cells, at) for at in (low, high))
         skew = cubes / squares * math.sqrt(cells / squares)
         return min(broad, fine), ramp(misfit, *_MISFIT) * ramp(skew, *_SKEW)
 

@@ -10,8 +10,8 @@ import xarray as xr
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
-from xwave.chunked.passes import reduce_windows, total
 from xwave.chunked.plans import Apart
+from xwave.chunked.reductions import reduce_windows, total
 from xwave.kernels import atrous, deconvolution, scaled_landweber
 from xwave.kernels.blur import SEAM, Blur, periodic, trimmed, width
 from xwave.kernels.fill import fill, steps_to_cover
@@ -153,9 +153,8 @@ def _on_psf_wavelets(
 ) -> Array:
     """Section 4.3."""
     (array,), noise = noises.second_pass([array], noise)
-    return filtering.on_planes(
-        Decomposition.of(array, labels, transform), noise, settings
-    ).rebuild()
+    planes = Decomposition.of(array, labels, transform)
+    return filtering.on_planes(planes, noise, settings).rebuild()
 
 
 def deconvolve(
@@ -178,10 +177,8 @@ def deconvolve(
     array, labels = unwrap(image, dims)
     transform = Atrous(labels.dims, boundary, scales)
     psf = trimmed(centred(checked_psf(psf, labels.dims), recentre))
-    if (
-        _checks.choice("method", method, ("landweber", "richardson_lucy")) == "landweber"
-        and accelerate
-    ):
+    _checks.choice("method", method, ("landweber", "richardson_lucy"))
+    if method == "landweber" and accelerate:
         method = "scaled"
     _checks.choice("wavelets", wavelets, ("atrous", "psf"))
     keep_raw = filter == "auto" and method == "scaled"
@@ -197,9 +194,9 @@ def deconvolve(
     counts = counts_model(sigma=sigma, **model)
     known = noises.given(1.0 if counts else sigma, labels, array.shape)
     noise = known or noises.measure_image(array, transform, per_scale=sigma is not None)
-    raw, statistics = array if keep_raw else None, []
+    raw, statistics, modes = array if keep_raw else None, [], transform.modes
     if method == "scaled":
-        survey, modes = Survey(psf), transform.modes
+        survey = Survey(psf)
         statistics = [
             reduce_windows(survey.summarise, total, survey.traits, [array], modes, survey.depth, 2)
         ]
@@ -211,7 +208,6 @@ def deconvolve(
         return denoise.clean(source, labels, transform, noise, Settings(name, ks))
 
     if counts:
-        modes = transform.modes
         signal = counts.restore(
             cleaned(counts.stabilise(array, modes), filter or "local_wiener"), modes
         )
@@ -223,7 +219,7 @@ def deconvolve(
     result = map_windows(
         solver.deconvolve,
         [array, noise.argument, raw, *map(Apart, statistics)],
-        transform.modes,
+        modes,
         solver.depth,
         float_type(array.dtype),
     )

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from xwave import _checks, _wcs
-from xwave.chunked.passes import list_windows
 from xwave.chunked.plans import Apart
+from xwave.chunked.reductions import list_windows
 from xwave.chunked.run import gather
 from xwave.kernels import atrous, sources
 from xwave.kernels.window import Window, as_float, cut, grown, subdivided

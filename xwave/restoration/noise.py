@@ -10,8 +10,9 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.passes import again, reduce_windows, total
+from xwave.chunked.passes import again
 from xwave.chunked.plans import Apart
+from xwave.chunked.reductions import reduce_windows, total
 from xwave.kernels import atrous, atrous_noise
 from xwave.kernels.statistics import (
     Histogram,

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import is_lazy, without_empty_chunks
-from xwave.chunked.passes import reduce_windows
+from xwave.chunked.reductions import reduce_windows
 from xwave.kernels import continuous
 from xwave.kernels.window import Window, as_float
 from xwave.transforms.cwt import ORDERS, Cwt
