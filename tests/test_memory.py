@@ -15,6 +15,19 @@ TWO_PASSES = {
 }
 
 
+class File:
+    """Read as a store is: by tasks that all depend on one handle."""
+
+    dtype = np.dtype("f4")
+
+    def __init__(self, *shape):
+        self.shape, self.ndim = shape, len(shape)
+
+    def __getitem__(self, place):
+        shape = np.broadcast_to(0, self.shape)[place].shape
+        return np.random.default_rng(0).standard_normal(shape, self.dtype)
+
+
 def peak(result):
     with dask.config.set(scheduler="sync"), PeakBlocks() as blocks:
         result.sum().compute()
@@ -23,12 +36,12 @@ def peak(result):
 
 @pytest.mark.parametrize("name", TWO_PASSES)
 def test_statistics_do_not_pin_a_signal(name):
-    signal = image(da.random.default_rng(0).normal(size=2**14 * 160, chunks=2**14))[5:]
-    assert peak(TWO_PASSES[name](signal.astype("f4"))) < signal.size * 4 / 4
+    signal = image(da.from_array(File(2**14 * 160), 2**14))[5:]
+    assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
 
 def test_two_passes_sweep_a_mosaic_row_by_row():
-    mosaic = image(da.random.default_rng(0).normal(size=(32 * 40,) * 2, chunks=32))
+    mosaic = image(da.from_array(File(32 * 40, 32 * 40), 32))
     rows_of_chunks = peak(mosaic.wavelet.denoise("hard", scales=1)) / (mosaic.nbytes / 40)
     assert rows_of_chunks < 4
 

@@ -46,6 +46,8 @@ class Rerun(Mapping[Any, Any]):
         kept = {key for name in graph.layers if name.startswith(KEPT) for key in graph.layers[name]}
         with dask.config.set({"optimization.fuse.active": None}):
             everything = da.optimize(graph, [*outputs, *kept])
+        # Literals, such as the file to read, stay shared: it is the reads that must wait.
+        kept |= {key for key, node in everything.items() if isinstance(node, DataNode)}
         old, links = {}, {}
         for count, output in enumerate(outputs):
             pending, link = [output], count // (LINK * len(self.arrays))

@@ -43,7 +43,7 @@ class Survey:
 
     @cached_property
     def _cell(self) -> tuple[int, ...]:
-        side = 2 ** math.ceil(math.log2(max(24 * width(self.psf), 32)))
+        side = 2 ** math.ceil(math.log2(max(20 * width(self.psf), 32)))
         return (min(side, _MAX_CELL[self.psf.ndim]),) * self.psf.ndim
 
     @property
@@ -111,13 +111,16 @@ class Survey:
 
     @cached_property
     def _models(self) -> np.ndarray:
-        """The power in each ring, for stars of each width."""
+        """The power in each ring, for stars of each width, as the taper smears it."""
         n, models = self._cell[0], []
+        overlap = scipy.fft.irfftn(np.abs(scipy.fft.rfftn(self._taper)) ** 2, self._cell)
         for s in np.maximum(_WIDTHS * width(self.psf), 1e-3):
             star = ndimage.gaussian_filter1d(np.eye(1, n)[0], s, mode="wrap")
             line = np.abs(np.fft.fft(star)) ** 2
             lines = [line] * (len(self._cell) - 1) + [line[: n // 2 + 1]]
-            models.append(self._in_rings(self._power * _outer(lines)))
+            lags = scipy.fft.irfftn(self._power * _outer(lines), self._cell)
+            smeared = scipy.fft.rfftn(lags * overlap / overlap.flat[0]).real
+            models.append(self._in_rings(np.maximum(smeared, 0)))
         return np.array(models)
 
     def _fit(self, power: np.ndarray, cells: float, first: int) -> tuple[float, float]:
