@@ -74,6 +74,15 @@ def test_beats_richardson_lucy_at_its_best(rng, width):
     assert snr(truth, result) > best_richardson_lucy(truth, data) + 1
 
 
+def test_a_crowded_field_less_its_median(rng):
+    truth = stars(rng, 1)
+    data = observed(truth, rng)
+    plain, sky = image(data).wavelet.deconvolve(moffat()), np.median(data)
+    result = image(data - sky).wavelet.deconvolve(moffat()) + sky
+    assert snr(truth, result) > snr(truth, plain) - 1
+    assert float(result.sum()) == pytest.approx(truth.sum(), rel=0.01)
+
+
 def test_a_point_gets_sharper_than_the_stars_round_it(rng):
     truth = stars(rng, 1.5, density=0.01)
     truth[80, 80] += 600

@@ -46,9 +46,13 @@ def floor(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     lowest = envelope(image, _FLOOR_BOX)
     # Dark features are deeper than they look, so leave them room.
     level = lowest - np.maximum(mean(np.minimum(image, mean(image))) - lowest, 0)
-    # The sky is negative if means of some hundreds of pixels are: single ones may be by chance.
-    sky = envelope(mean(image, round(700 ** (1 / max(image.ndim, 2))) | 1), _FLOOR_BOX)
-    negative = ramp(-sky / sigma, 0.15, 0.25)
+    # Single pixels may be negative by chance. The sky is if means of some hundreds are, or,
+    # between crowded stars, if means of some tens are by more.
+    wide, narrow = (
+        -envelope(mean(image, round(count ** (1 / max(image.ndim, least))) | 1), _FLOOR_BOX) / sigma
+        for count, least in ((700, 2), (25, 1))
+    )
+    negative = np.maximum(ramp(wide, 0.15, 0.25), ramp(narrow, 0.9, 1.2))
     return np.maximum(level, 0) + negative * np.minimum(level, 0)
 
 
