@@ -10,7 +10,7 @@ import scipy.sparse
 
 from xwave.kernels.atrous import has_gaps, reach, smoothings, split
 from xwave.kernels.separable import Taps, cascaded, correlate
-from xwave.kernels.window import Span, Window, cut, grown
+from xwave.kernels.window import Span, Window, cut, grown, outer
 
 # Where a plane's noise vanishes, as on a lone valid pixel, rounding must not count as signal.
 _LEAST_VARIANCE = 1e-3
@@ -97,7 +97,7 @@ def _along(span: Span, taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
 def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
     """The plane's σ for an even `sigma`, from the boundary rule alone."""
     columns, counts = zip(*(_along(span, taps, scale) for span in window))
-    terms = (reduce(np.multiply.outer, rows) for rows in zip(*columns))
+    terms = map(outer, zip(*columns))
     least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
     level = np.sqrt(np.maximum(_variance(*terms), least)).astype(sigma.dtype) * sigma
     for axis in range(-1, -len(window) - 1, -1):

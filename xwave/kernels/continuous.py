@@ -10,7 +10,7 @@ import scipy.signal
 import scipy.special
 
 from xwave.kernels.jit import jit
-from xwave.kernels.window import Window, padded, trailing
+from xwave.kernels.window import Window, outer, padded, trailing
 
 MORLET = 0  # the order that stands for it; the others are those of the Gaussian's derivatives
 OMEGA = 6.0
@@ -137,9 +137,7 @@ def synthesise(
             np.repeat([run[1] < 0 and not even for run in runs], [run[2] for run in runs])
         )
     for flips in itertools.product(*(np.unique(each) for each in flipped)):
-        zone = math.prod(
-            np.ix_(*((each == flip).astype("f4") for each, flip in zip(flipped, flips)))
-        )
+        zone = outer((each == flip).astype("f4") for each, flip in zip(flipped, flips))
         own = np.flip(kernel, tuple(np.flatnonzero(flips))).conj()
         own = own if extra is None else scipy.signal.convolve(own, extra)
         own = np.pad(own, [(depth - n // 2,) * 2 for n in own.shape])

@@ -1,11 +1,12 @@
 """White noise through any one filter: its σ inside, and how the image's edges change it."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+
+from xwave.kernels.window import outer
 
 
 class FilterNoise(NamedTuple):
@@ -34,7 +35,7 @@ class FilterNoise(NamedTuple):
                 if inside
                 else np.interp(distance, np.arange(profile.size), profile, right=1)
             )
-        return np.sqrt(np.maximum(reduce(np.multiply.outer, factors), 1e-3))
+        return np.sqrt(np.maximum(outer(factors), 1e-3))
 
 
 def _edge_variance(kernel: np.ndarray, axis: int, mode: str) -> np.ndarray:

@@ -1,13 +1,14 @@
 """Scaling functions in Fourier space, and the filters that follow from them."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import numpy as np
+
+from xwave.kernels.window import outer
 
 Axes = Sequence[np.ndarray]
 
@@ -69,7 +70,7 @@ class PsfSpectrum:
         level = np.sqrt(power / len(flips))
         # Fade out above the sidelobes, since a step would ring far in the image.
         t = np.clip(level / floor - 1, 0, 1)
-        inside = math.prod(np.ix_(*(1.0 * (np.abs(nu) < 0.5 - 1e-9) for nu in axes)))
+        inside = outer(1.0 * (np.abs(nu) < 0.5 - 1e-9) for nu in axes)
         return level * t * t * (3 - 2 * t) * inside
 
 

@@ -18,7 +18,7 @@ from xwave.kernels import atrous
 from xwave.kernels.blur import transfer, width
 from xwave.kernels.deconvolution import ramp
 from xwave.kernels.fill import fill
-from xwave.kernels.window import Window, as_float, cut, grown, read
+from xwave.kernels.window import Window, as_float, cut, grown, outer, read
 
 _MAX_CELL = {1: 4096, 2: 256, 3: 32}
 _FILL_STEPS = 3
@@ -29,10 +29,6 @@ _STRENGTHS = np.geomspace(1e-2, 1e7, 200)  # over the noise
 _LOW, _HIGH = 0.9, 0.15  # the two fits start where |P̂|² has fallen to these
 # Of what is surely no star field, and of what is. Correlated noise misfits.
 _MISFIT, _SKEW = (0.15, 0.09), (0.2, 0.5)
-
-
-def _outer(lines: list[np.ndarray]) -> np.ndarray:
-    return math.prod(np.ix_(*lines))  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +59,7 @@ class Survey:
 
     @cached_property
     def _taper(self) -> np.ndarray:
-        return _outer([np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._cell])
+        return outer([np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._cell])
 
     def _in_rings(self, power: np.ndarray) -> np.ndarray:
         return np.bincount(self._rings, power.ravel()) / np.bincount(self._rings)
@@ -118,7 +114,7 @@ class Survey:
             star = ndimage.gaussian_filter1d(np.eye(1, n)[0], s, mode="wrap")
             line = np.abs(np.fft.fft(star)) ** 2
             lines = [line] * (len(self._cell) - 1) + [line[: n // 2 + 1]]
-            lags = scipy.fft.irfftn(self._power * _outer(lines), self._cell)
+            lags = scipy.fft.irfftn(self._power * outer(lines), self._cell)
             smeared = scipy.fft.rfftn(lags * overlap / overlap.flat[0]).real
             models.append(self._in_rings(np.maximum(smeared, 0)))
         return np.array(models)

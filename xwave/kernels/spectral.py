@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from xwave.kernels.window import Window, read, trailing
+from xwave.kernels.window import Window, outer, read, trailing
 
 # The share of a kernel's weight that may lie beyond the halo. On a line, where halos are
 # cheap, it is less.
@@ -63,7 +63,7 @@ class Below:
 
     def __call__(self, axes: Sequence[np.ndarray]) -> np.ndarray:
         steps = [scipy.special.ndtr((0.5 - np.abs(nu) / self.band) * 9) for nu in axes]
-        return math.prod(np.ix_(*(step / scipy.special.ndtr(4.5) for step in steps)))  # type: ignore[return-value]
+        return outer(step / scipy.special.ndtr(4.5) for step in steps)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,6 +166,11 @@ def padded(block: np.ndarray, window: Window, depth: int | Sequence[int]) -> np.
     """The core with `depth` samples on every side, extended past the true edges."""
     depths = [depth] * len(window) if isinstance(depth, int) else depth
     return read(block, window, [[(s.start - d, s.stop + d)] for s, d in zip(window, depths)])
+
+
+def outer(lines: Iterable[np.ndarray]) -> np.ndarray:
+    """The product of one vector for each axis."""
+    return reduce(np.multiply.outer, lines)
 
 
 def float_type(dtype: Any) -> np.dtype:
