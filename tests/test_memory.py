@@ -40,6 +40,14 @@ def test_statistics_do_not_pin_a_signal(name):
     assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
 
+def test_deep_fourier_scales_hold_no_more_of_a_longer_signal():
+    short, long = (
+        peak(image(da.from_array(File(2**14 * n), 2**14)).wavelet.fourier(8).wavelet.reconstruct())
+        for n in (80, 320)
+    )
+    assert long < 1.3 * short
+
+
 def test_two_passes_sweep_a_mosaic_row_by_row():
     mosaic = image(da.from_array(File(32 * 40, 32 * 40), 32))
     rows_of_chunks = peak(mosaic.wavelet.denoise("hard", scales=1)) / (mosaic.nbytes / 40)

@@ -12,6 +12,7 @@ from xwave import _checks
 from xwave.chunked import spectral
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
+from xwave.chunked.passes import again
 from xwave.chunked.spectral import Grids, Job
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.resample import Grid
@@ -95,7 +96,10 @@ class Fourier(Transform):
             *details, smooth = spectral.filter_all(Job(self._filled(array), self.modes, bands))[0]
             return details, smooth
         bands = [self._band(j, "smooth") for j in self.scale_labels]
-        levels = [array, *spectral.filter_all(Job(self._filled(array), self.modes, bands))[0], None]
+        (smoothed,) = spectral.filter_all(Job(self._filled(array), self.modes, bands))
+        # Deep scales take a second pass, which the image must wait for too.
+        array, *smoothed = again([array, *smoothed])
+        levels = [array, *smoothed, None]
         *details, smooth = (
             map_windows(
                 _difference, [array, finer, coarser], self.modes, 0, float_type(array.dtype)
