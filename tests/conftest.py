@@ -71,3 +71,41 @@ def cluster():
 def shared_cluster():
     with _two_workers(False) as client:
         yield client
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    import logging
+
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        yield f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        server.stop()
+
+
+@pytest.fixture
+def s3(s3_server):
+    """Arguments for an empty ``s3://bucket`` on a loopback server."""
+    import s3fs
+
+    options = {"key": "test", "secret": "test", "endpoint_url": s3_server}
+    options["client_kwargs"] = {"region_name": "eu-west-1"}
+    fs = s3fs.S3FileSystem(**options)
+    fs.mkdir("bucket")
+    yield {"storage_options": options}
+    fs.invalidate_cache()
+    for name in fs.find("bucket"):
+        fs.rm_file(name)
+    fs.rmdir("bucket")

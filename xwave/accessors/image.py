@@ -19,7 +19,8 @@ class ImageAccessor:
     """``DataArray.wavelet``: transforms, restoration and detection.
 
     Dask input gives dask output and computes nothing; numpy input gives numpy output, using all
-    cores. NaN and ±inf are gaps. These arguments mean the same in every method:
+    cores. NaN, ±inf and values that attrs declare as missing are gaps. These arguments mean the
+    same in every method:
 
     dims : str or sequence of str, optional
         The 1, 2 or 3 dimensions to transform; the others are a batch, each element with its own
@@ -427,8 +428,10 @@ class ImageAccessor:
               x     y   flux    a
         0  40.5  20.0  100.0  2.0
         """
+        from xwave.io.provenance import note_searched
         from xwave.restoration.detect import detect
 
+        note_searched(self._image, sigma)
         return detect(
             self._image, k=k, scales=scales, first_scale=first_scale, sigma=sigma, dims=dims,
             progress=progress, noise=noise, gain=gain, read_noise=read_noise, offset=offset,

@@ -126,3 +126,10 @@ def normalise(chunks: Any, shape: Sequence[int], dtype: Any) -> Chunks:
 def placeholder(array: Array) -> Array:
     """An array of the same layout and no history."""
     return da.empty(array.shape, chunks=array.chunks, dtype=array.dtype.newbyteorder("="))
+
+
+def map_values(function: Callable[[np.ndarray], np.ndarray], array: Array, dtype: Any) -> Array:
+    """A function of each sample alone."""
+    if not is_lazy(array):
+        return function(array)
+    return array.map_blocks(function, dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))

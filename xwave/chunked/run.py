@@ -7,20 +7,23 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import numpy as np
 from dask.base import get_scheduler, tokenize
 from dask.callbacks import Callback
 from dask.task_spec import TaskRef
-from dask.utils import SerializableLock
 
 from xwave._extras import require
 from xwave.chunked.graph import Array, Index, is_lazy, named, tiles
 from xwave.chunked.passes import Rerun
 
 Place = tuple[slice, ...]
+
+Item = TypeVar("Item")
+
+_ITEMS_A_TASK = 16
 
 fingerprint = tokenize
 
@@ -29,10 +32,6 @@ def _client() -> Any:
     """The distributed client that would run a graph now, if any."""
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
-
-
-def lock(name: str) -> Any:
-    return require("distributed", "distributed").Lock(name) if _client() else SerializableLock(name)
 
 
 @contextmanager
@@ -93,16 +92,18 @@ def compute(*arrays: Array) -> tuple[np.ndarray, ...]:
 
 
 class Sink(NamedTuple):
-    """An array to write: `write(place, block)` gets each block, but for those that are `done`."""
+    """An array to write: `write(place, block)` gets each block, but for those that are `done`.
+
+    It may return a checksum of what it wrote.
+    """
 
     array: Array
-    write: Callable[[Place, np.ndarray], None]
+    write: Callable[[Place, np.ndarray], int | None]
     done: Callable[[Index], bool] = lambda index: False
 
 
-def _write(write: Callable[..., None], place: Place, block: np.ndarray) -> np.ndarray:
-    write(place, block)
-    return np.ones(1, bool)
+def _write(write: Callable[..., int | None], place: Place, block: np.ndarray) -> np.ndarray:
+    return np.array([write(place, block) or 0], np.int64)
 
 
 def _write_task(sinks: Sequence[Any], todo: Sequence[Any], index: Index) -> tuple[Any, ...]:
@@ -111,44 +112,73 @@ def _write_task(sinks: Sequence[Any], todo: Sequence[Any], index: Index) -> tupl
     return partial(_write, write, place), TaskRef((name, *block))
 
 
-def store(sinks: Sequence[Sink], label: str, progress: bool | None) -> None:
+def store(sinks: Sequence[Sink], label: str, progress: bool | None) -> list[int]:
+    """Write the blocks that are not done, and return their checksums in order."""
     todo = [
         (which, index, place)
         for which, sink in enumerate(sinks)
         for index, place in tiles(sink.array.chunks)
         if not sink.done(index)
     ]
-    if todo:
-        make = partial(_write_task, [(sink.array.name, sink.write) for sink in sinks], todo)
-        # Never the same tasks twice: a cluster would remember them as done.
-        name = f"write-{uuid.uuid4().hex}"
-        writes = named(name, make, ((1,) * len(todo),), bool, [sink.array for sink in sinks])
-        _wait(writes, label, progress, sum(sink.array.npartitions for sink in sinks) - len(todo))
+    if not todo:
+        return []
+    make = partial(_write_task, [(sink.array.name, sink.write) for sink in sinks], todo)
+    # Never the same tasks twice: a cluster would remember them as done.
+    name = f"write-{uuid.uuid4().hex}"
+    writes = named(name, make, ((1,) * len(todo),), np.int64, [sink.array for sink in sinks])
+    done = sum(sink.array.npartitions for sink in sinks) - len(todo)
+    return _wait(writes, label, progress, done).compute().tolist()
 
 
-def find_in_graphs(arrays: Sequence[Array], kinds: tuple[type, ...]) -> list[Any]:
-    """The objects of `kinds` that the tasks of `arrays` hold, such as the files they read."""
+def _on_each(function: Callable[[Item], int], items: Sequence[Item]) -> np.ndarray:
+    return np.array([function(item) for item in items], np.int64)
+
+
+def map_items(
+    function: Callable[[Item], int], items: Sequence[Item], label: str, progress: bool | None
+) -> list[int]:
+    """`function` of each item, worked out wherever graphs run now."""
+    if not items:
+        return []
+    groups = [items[i : i + _ITEMS_A_TASK] for i in range(0, len(items), _ITEMS_A_TASK)]
+    tasks = [(partial(_on_each, function, group),) for group in groups]
+    name, chunks = f"{label}-{uuid.uuid4().hex}", (tuple(map(len, groups)),)
+    results = named(name, partial(_listed, tasks), chunks, np.int64, [])
+    return gather(results, label, progress).tolist()
+
+
+def _listed(tasks: Sequence[Any], index: Index) -> tuple[Any, ...]:
+    return tasks[index[0]]
+
+
+def walk_graphs(arrays: Sequence[Array], visit: Callable[[object, bool], bool]) -> bool:
+    """Show `visit` every object that the tasks of `arrays` hold, such as the files they read.
+
+    It is also told whether those tasks have no input, and says whether to look inside the object.
+    The result is False if some such task could not be looked through.
+    """
     import cloudpickle
 
-    found: list[Any] = []
-    pending, seen = [array for array in arrays if is_lazy(array)], set()
+    pending, seen, complete = list(arrays), set(), True
 
     class Walker(cloudpickle.Pickler):
-        def persistent_id(self, item: Any) -> int | None:
-            if isinstance(item, kinds):
-                found.append(item)
-            elif isinstance(item, Rerun):
+        at_root = False
+
+        def persistent_id(self, item: object) -> int | None:
+            if isinstance(item, Rerun):
                 pending.extend(item.arrays)
-            elif not isinstance(item, np.ndarray):
-                return None
-            return 0
+                return 0
+            return None if visit(item, self.at_root) else 0
 
     while pending:
-        for name, layer in pending.pop().__dask_graph__().layers.items():
+        graph = pending.pop().__dask_graph__()
+        for name, layer in getattr(graph, "layers", {id(graph): graph}).items():
             if name not in seen:
                 seen.add(name)
+                walker = Walker(io.BytesIO())
+                walker.at_root = not getattr(graph, "dependencies", {}).get(name)
                 try:
-                    Walker(io.BytesIO()).dump(layer)
+                    walker.dump(layer)
                 except Exception:  # a user's task may hold what cannot be pickled, such as a lock
-                    continue
-    return found
+                    complete = complete and not walker.at_root
+    return complete

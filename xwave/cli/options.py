@@ -32,6 +32,11 @@ def boundary(text: str) -> Any:
     return dict(word.partition("=")[::2] for word in _words(text)) if "=" in text else text
 
 
+def _missing(text: str) -> list[float]:
+    """0 or -9999,-999 or none."""
+    return [] if text == "none" else [float(word) for word in _words(text)]
+
+
 def _json_object(text: str) -> dict[str, Any]:
     if not isinstance(value := json.loads(text), dict):
         raise ValueError('expected a JSON object, such as {"anon": true}')
@@ -98,6 +103,12 @@ def job(output: str = "OUTPUT") -> Callable[[Any], Any]:
             help="Which image of INPUT: a variable or a FITS HDU.",
         ),
         option(
+            "--missing",
+            type=_missing,
+            metavar="VALUES",
+            help="Values of INPUT that are gaps, beside those that it declares; or none.",
+        ),
+        option(
             "--chunks",
             type=click.IntRange(1),
             metavar="N",
@@ -131,6 +142,7 @@ class Job:
     target: str
     dims: list[str] | None
     variable: str | None
+    missing: list[float] | None
     chunks: int | None
     storage_options: dict[str, Any] | None
     overwrite: bool
@@ -154,7 +166,8 @@ class Job:
         """Refuse to replace an input that the result no longer refers to."""
         from xwave.io.location import Location
 
-        if Location.of(self.target).overlaps(Location.of(path)):
+        target, source = (Location.of(each, self.storage_options) for each in (self.target, path))
+        if target.overlaps(source):
             raise ValueError(f"refusing to write {self.target}: it is one of its own inputs")
 
     def save(self, result: Any) -> None:
@@ -208,6 +221,7 @@ class Job:
         except ValueError:
             if text == "per_scale":
                 return text
+        self.protect(text)
         noise_map = self.open(text)
         # Two files name their axes as they please: go by shape.
         return (
@@ -230,7 +244,11 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, Any]]:
         )
     work.check_plot()
     options["dims"] = work.dims
-    open_as: dict[str, Any] = {"dims": work.dims, "storage_options": work.storage_options}
+    open_as: dict[str, Any] = {
+        "dims": work.dims,
+        "missing": work.missing,
+        "storage_options": work.storage_options,
+    }
     image = xwave.open_dataarray(work.source, work.variable, **open_as)
     if work.chunks:
         chunks = dict(zip(image.dims, image.data.chunksize)) | dict.fromkeys(

@@ -1,23 +1,21 @@
 """Arrays in files, read a window at a time. They hold no open file, so workers can have them."""
 
-import bisect
 import math
-import os
-import threading
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from xwave.chunked.run import Place
 from xwave.io.location import Location
+from xwave.io.streams import Stream
+from xwave.transforms.gaps import Gaps
 
 BAND_BYTES = 2**25  # the most that is read at once where only whole rows can be
+_WORTH_SKIPPING = 2**20  # unwanted bytes that take longer than another request
 
 
 @dataclass
@@ -26,9 +24,13 @@ class FileArray(xr.backends.BackendArray):
     shape: tuple[int, ...]  # type: ignore[assignment]
     dtype: np.dtype
 
-    def read(self, window: tuple[slice, ...]) -> np.ndarray:
+    def read(self, window: Place) -> np.ndarray:
         """A window that is not empty, given as slices with a start, a stop and no step."""
         raise NotImplementedError
+
+    def locations(self) -> list[Location]:
+        """All the files that its values come from."""
+        return [self.location]
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(
@@ -44,9 +46,7 @@ class FileArray(xr.backends.BackendArray):
             try:
                 block = self.read(tuple(slice(r[0], r[-1] + 1) for r in ranges))
             except Exception as error:
-                raise OSError(
-                    f"cannot read {self.location}, which may be damaged: {error}"
-                ) from error
+                raise OSError(f"cannot read {self.location}: {error}") from error
             block = block[tuple(slice(None, None, r.step) for r in ranges)]
         else:
             block = np.empty([len(r) for r in ranges])
@@ -54,111 +54,101 @@ class FileArray(xr.backends.BackendArray):
             (*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)
         ]
 
-    def variable(self, dims: Any, native: Any = None, attrs: Any = None) -> xr.Variable:
+    def variable(
+        self,
+        dims: Sequence[Hashable],
+        native: Sequence[int] | None = None,
+        attrs: Mapping[Any, object] | None = None,
+    ) -> xr.Variable:
         """`native` is the shape of the pieces that the file stores, if it has any."""
         encoding = {"preferred_chunks": dict(zip(dims, map(int, native)))} if native else {}
         return xr.Variable(dims, indexing.LazilyIndexedArray(self), attrs, encoding)
 
-    def bands(self, rows: slice) -> Iterator[slice]:
-        step = max(BAND_BYTES // (self.shape[-1] * self.dtype.itemsize), 1)
-        return (slice(y, min(y + step, rows.stop)) for y in range(rows.start, rows.stop, step))
 
-
-class _Gzip:
-    """Random access to a gzip stream, from snapshots of the decompressor taken on the way."""
-
-    SPACING = 2**24
-
-    def __init__(self, location: Location) -> None:
-        self.location, self.lock = location, threading.Lock()
-        self.marks = [(0, 0, zlib.decompressobj(31))]  # position, position in the file, state
-
-    def read(self, start: int, size: int) -> bytes:
-        with self.lock:
-            at, offset, state = self.marks[
-                bisect.bisect_right(self.marks, start, key=lambda m: m[0]) - 1
-            ]
-            state = state.copy()
-        parts = []
-        with self.location.open() as file:
-            while at < start + size:
-                file.seek(offset)
-                packed = file.read(2**16)
-                data = state.decompress(packed, 2**22)
-                if not packed and not data:
-                    raise EOFError("the gzip stream ends early")
-                parts.append(data[max(start - at, 0) : start + size - at])
-                at += len(data)
-                offset += len(packed) - len(
-                    state.unused_data if state.eof else state.unconsumed_tail
-                )
-                if state.eof:  # pigz and bgzip write several streams end to end
-                    state = zlib.decompressobj(31)
-                with self.lock:
-                    if at >= self.marks[-1][0] + self.SPACING:
-                        self.marks.append((at, offset, state.copy()))
-        return b"".join(parts)
-
-
-@lru_cache(maxsize=4)
-def _gzip(location: Location, stamp: str) -> _Gzip:
-    return _Gzip(location)
+def bands(rows: slice, row_bytes: int) -> Iterator[slice]:
+    step = max(BAND_BYTES // row_bytes, 1)
+    return (slice(y, min(y + step, rows.stop)) for y in range(rows.start, rows.stop, step))
 
 
 @dataclass
 class RawArray(FileArray):
-    """Values that lie one after another, in C order, from `offset` on."""
+    """Values that lie at even `strides`, in bytes, from `offset` on."""
 
+    stream: Stream
     offset: int
     stored: np.dtype
-    gzipped: bool = False
+    strides: tuple[int, ...]
 
-    def __post_init__(self) -> None:
-        needed = self.offset + math.prod(self.shape) * self.stored.itemsize
-        if not self.gzipped and (size := self.location.fs.size(self.location.path)) < needed:
-            raise OSError(
-                f"it is truncated: shape {self.shape} needs {needed} bytes, and it has {size}"
-            )
+    @classmethod
+    def of(
+        cls,
+        stream: Stream,
+        shape: tuple[int, ...],
+        offset: int,
+        stored: np.dtype,
+        record: int | None = None,
+    ) -> "RawArray":
+        """In C order. `record` is the first axis's stride, if other data lies in between."""
+        strides = tuple(math.prod(shape[i + 1 :]) * stored.itemsize for i in range(len(shape)))
+        strides = (record, *strides[1:]) if record else strides
+        array = cls(
+            stream.location, shape, stored.newbyteorder("="), stream, offset, stored, strides
+        )
+        if all(shape):
+            stream.require(offset + array._extent(shape), f"shape {shape}")
+        return array
+
+    def _extent(self, shape: Sequence[int]) -> int:
+        """The bytes from the first value of a window of `shape` to the end of its last."""
+        return sum((n - 1) * step for n, step in zip(shape, self.strides)) + self.stored.itemsize
 
     @property
     def native(self) -> tuple[int, ...] | None:
         """Whole rows, unless the file can be mapped."""
-        mapped = self.location.local and not self.gzipped
-        return (
-            None
-            if mapped or len(self.shape) < 2
-            else (1,) * (len(self.shape) - 1) + self.shape[-1:]
-        )
+        if self.stream.mappable or len(self.shape) < 2:
+            return None
+        return (1,) * (len(self.shape) - 1) + self.shape[-1:]
 
-    @contextmanager
-    def _reader(self) -> Iterator[Any]:
-        if self.gzipped:
-            yield _gzip(self.location, self.location.stamp()).read
-        else:
-            fs, path = self.location.fs, self.location.path
-            yield lambda start, size: fs.cat_file(path, start, start + size)
-
-    def read(self, window: tuple[slice, ...]) -> np.ndarray:
-        out = np.empty([s.stop - s.start for s in window], self.stored.newbyteorder("="))
-        if self.location.local and not self.gzipped:
-            out[...] = np.memmap(
-                os.fspath(self.location.url), self.stored, "r", self.offset, self.shape
-            )[window]
-            return out
-        size = self.stored.itemsize
-        with self._reader() as read:
-            if out.ndim == 1:
-                return np.frombuffer(
-                    read(self.offset + window[0].start * size, out.nbytes), self.stored
-                )
-            for index in np.ndindex(out.shape[:-2]):
-                for band in self.bands(window[-2]):
-                    corner = [*(i + s.start for i, s in zip(index, window)), band.start, 0]
-                    start = self.offset + int(np.ravel_multi_index(corner, self.shape)) * size
-                    data = read(start, (band.stop - band.start) * self.shape[-1] * size)
-                    rows = np.frombuffer(data, self.stored).reshape(-1, self.shape[-1])
-                    out[index][band.start - window[-2].start :][: len(rows)] = rows[:, window[-1]]
+    def read(self, window: Place) -> np.ndarray:
+        out = np.empty([s.stop - s.start for s in window], self.dtype)
+        self._fill(out, self.offset + sum(s.start * n for s, n in zip(window, self.strides)))
         return out
+
+    def _fill(self, out: np.ndarray, start: int) -> None:
+        size = self._extent(out.shape)
+        if self.stream.mappable:
+            data: Any = np.memmap(self.location.url, np.uint8, "r", start, size)
+        elif (axis := self._axis_to_split(out.shape)) is not None:
+            for part in np.array_split(out, 2, axis):
+                self._fill(part, start)
+                start += part.shape[axis] * self.strides[axis]
+            return
+        elif len(data := self.stream.read(start, size)) < size:
+            raise OSError("it is truncated")
+        out[...] = np.ndarray(out.shape, self.stored, data, strides=self.strides)
+
+    def _axis_to_split(self, shape: tuple[int, ...]) -> int | None:
+        """Where to halve a window that one request would read too much for."""
+        axis = next((axis for axis, n in enumerate(shape) if n > 1), None)
+        if axis is None:
+            return None
+        skipped = self.strides[axis] - self._extent((1,) * (axis + 1) + shape[axis + 1 :])
+        return axis if self._extent(shape) > BAND_BYTES or skipped > _WORTH_SKIPPING else None
+
+
+@dataclass
+class Masked(FileArray):
+    """A lazy variable, with NaN in its gaps."""
+
+    values: xr.Variable
+    gaps: Gaps
+    companions: Sequence[Location] = ()
+
+    def read(self, window: Place) -> np.ndarray:
+        return self.gaps.mask(self.values[window].to_numpy())
+
+    def locations(self) -> list[Location]:
+        return [self.location, *self.companions]
 
 
 def default_dims(shape: tuple[int, ...]) -> list[str]:

@@ -1,15 +1,18 @@
 """Catalogues as CSV, ECSV, FITS tables and DS9 regions."""
 
+import csv
+import io
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from xwave._extras import require
-from xwave.io.fits import printable
+from xwave.io.fits_writer import printable
 
-Writer = Callable[[pd.DataFrame, str], None]
+Writer = Callable[[pd.DataFrame], bytes]
 
 
 def _with_text(table: pd.DataFrame, convert: Callable[[str], str]) -> pd.DataFrame:
@@ -23,12 +26,18 @@ def _with_text(table: pd.DataFrame, convert: Callable[[str], str]) -> pd.DataFra
     return table.rename(columns=lambda name: convert(str(name)))
 
 
-def _csv(table: pd.DataFrame, path: str) -> None:
-    # A spreadsheet would run a label that starts like a formula.
-    safe = _with_text(
-        table, lambda text: f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
-    )
-    safe.to_csv(path, index=False, encoding="utf-8")
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a label that starts like a formula."""
+    return f"'{cell}" if re.match(r" *[\t\r]|\s*[-=+@－＝＋＠]", cell) else cell
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    safe = _with_text(table, _as_text)
+    text = safe.to_csv(index=False, lineterminator="\n")
+    # Spreadsheets also end a cell at these, which Python's csv sees no need to quote.
+    if re.search(r"[\r;\t]", text):
+        text = safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    return text.encode()
 
 
 def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
@@ -36,7 +45,7 @@ def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
     columns = {name: c.to_numpy(str if c.dtype == object else None) for name, c in plain.items()}
     out = require("astropy.table", "fits").Table(columns)
     units = dict.fromkeys(("x", "y", "a", "b"), "pix") | dict.fromkeys(
-        ("theta", "ra", "dec", "glon", "glat"), "deg"
+        ("theta", "ra", "dec", "glon", "glat", "elon", "elat", "hpln", "hplt"), "deg"
     )
     for name in set(units) & set(columns):
         out[name].unit = units[name]
@@ -45,23 +54,27 @@ def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
     return out
 
 
-def _ecsv(table: pd.DataFrame, path: str) -> None:
-    with open(path, "w", encoding="utf-8", newline="") as file:
-        _astropy_table(table, str).write(file, format="ascii.ecsv")
+def _ecsv(table: pd.DataFrame) -> bytes:
+    file = io.StringIO(newline="")
+    _astropy_table(table, str).write(file, format="ascii.ecsv")
+    return file.getvalue().encode()
 
 
-def _fits(table: pd.DataFrame, path: str) -> None:
-    _astropy_table(table, printable).write(path, format="fits")
+def _fits(table: pd.DataFrame) -> bytes:
+    file = io.BytesIO()
+    _astropy_table(table, printable).write(file, format="fits")
+    return file.getvalue()
 
 
-def _regions(table: pd.DataFrame, path: str) -> None:
+def _regions(table: pd.DataFrame) -> bytes:
     """Ellipses at 2σ, in DS9's image coordinates, which count from 1."""
     if missing := [name for name in ("x", "y", "a", "b", "theta") if name not in table]:
         raise ValueError(f"regions need the columns {missing}")
-    with open(path, "w", encoding="ascii") as file:
-        file.write("# Region file format: DS9 version 4.1\nimage\n")
-        for x, y, a, b, theta in table[["x", "y", "a", "b", "theta"]].to_numpy():
-            file.write(f"ellipse({x + 1:.3f},{y + 1:.3f},{2 * a:.3f},{2 * b:.3f},{theta:.2f})\n")
+    lines = [
+        f"ellipse({x + 1:.3f},{y + 1:.3f},{2 * a:.3f},{2 * b:.3f},{theta:.2f})"
+        for x, y, a, b, theta in table[["x", "y", "a", "b", "theta"]].to_numpy()
+    ]
+    return "\n".join(["# Region file format: DS9 version 4.1", "image", *lines, ""]).encode()
 
 
 _WRITERS = {".csv": _csv, ".ecsv": _ecsv, ".reg": _regions} | dict.fromkeys(

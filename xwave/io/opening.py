@@ -1,116 +1,112 @@
 """From a path or a URL to a lazy array."""
 
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xwave._extras import require
+from xwave import _checks
 from xwave.chunked.run import fingerprint
-from xwave.io import fits, tiff, zarr_reader
-from xwave.io.arrays import RawArray, default_dims, pick
+from xwave.io import formats, zarr_attrs, zarr_reader
+from xwave.io.arrays import Masked
 from xwave.io.chunking import good_chunks
-from xwave.io.location import ZARR_MARKERS, Location, PathLike
+from xwave.io.location import ZARR_MARKERS, Location, Options, PathLike
 from xwave.io.staging import Staging
+from xwave.io.streams import Stream
+from xwave.kernels.window import float_type
+from xwave.transforms import gaps
 from xwave.transforms.base import Decimated
 from xwave.transforms.labels import Dims, choose_dims
 from xwave.transforms.layout import Result, described
 
 
-def _read_npy(location: Location, variable: str | int | None) -> xr.DataArray:
-    if variable is not None:
-        raise ValueError(f"it is a single array, with no variable {variable!r}")
-    with location.open() as file:
-        first = np.lib.format.read_magic(file) == (1, 0)
-        header = (
-            np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-        )
-        shape, fortran, dtype = header(file)
-        offset = file.tell()
-    if dtype.kind not in "biufc":
-        raise ValueError(f"it holds {dtype} values, not numbers")
-    dims, flip = default_dims(shape), slice(None, None, -1 if fortran else 1)
-    raw = RawArray(location, shape[flip], dtype.newbyteorder("="), offset, dtype)
-    return xr.DataArray(raw.variable(dims[flip], raw.native)).transpose(*dims)
-
-
-def _read_netcdf(location: Location, variable: str | int | None) -> xr.DataArray:
-    if location.local:
-        require("netCDF4", "netcdf")
-        groups = xr.open_groups(location.url, engine="netcdf4", decode_coords="all")
-        if location.fs.cat_file(location.path, 0, 3) == b"CDF":
-            # The library would read zeros past the end of a classic file.
-            variables = groups["/"].variables.values()
-            needed = sum(
-                v.size * v.encoding.get("dtype", v.dtype).itemsize
-                for v in variables
-                if v.dtype.kind in "iuf"
-            )
-            if needed > location.fs.size(location.path):
-                raise OSError(f"it is truncated: its variables need {needed} bytes")
-    elif location.fs.cat_file(location.path, 0, 3) == b"CDF":
-        raise ValueError("netCDF-3 cannot be read in parts from a URL; download it first")
-    else:
-        require("h5netcdf", "netcdf")
-        groups = xr.open_groups(location.open(), engine="h5netcdf", decode_coords="all")
-    arrays = {
-        f"{path}/{name}".strip("/"): array
-        for path, dataset in groups.items()
-        for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind in "biufc"
-    }
-    return arrays[pick({name: array.ndim for name, array in arrays.items()}, variable)]
-
-
-_READERS = {
-    (b"SIMPLE", b"\x1f\x8b"): fits.read,
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): tiff.read,
-    (b"CDF", b"\x89HDF"): _read_netcdf,
-    (b"\x93NUMPY",): _read_npy,
-}
-
-
-def _reader(location: Location) -> Any:
-    """By content, so that any suffix will do."""
-    if location.is_store():
-        return zarr_reader.read
-    if not location.exists():
-        unfinished = Staging(location).manifest.exists()
-        raise FileNotFoundError(
-            "it is unfinished; run the same save again" if unfinished else "no such file or store"
-        )
-    if location.local and location.is_folder():
+def _identify(location: Location) -> tuple[formats.Format, Stream] | None:
+    """A file's format and bytes; None for a zarr store."""
+    try:
+        if location.info()["type"] != "directory":
+            return formats.identify(Stream.of(location))
+    except formats.UnknownFormat:
+        if not location.is_store():  # a web server answers for a folder with a page
+            raise
+    except FileNotFoundError as error:
+        if not location.is_store():
+            raise FileNotFoundError(_why_missing(location, error)) from None
+    if not location.is_store():
+        _refuse_unfinished(location)
         raise ValueError("it is a folder, but no zarr store, or an unfinished one")
-    with location.open() as file:
-        start = file.read(8)
-    for signatures, reader in _READERS.items():
-        if start.startswith(signatures):
-            return reader
-    raise ValueError(
-        "it is empty" if not start else "it is damaged, or not zarr, FITS, TIFF, netCDF or .npy"
-    )
+    return None
+
+
+def _refuse_unfinished(location: Location) -> None:
+    if Staging(location).manifest.exists():
+        raise FileNotFoundError("it is unfinished; run the same save again")
+
+
+def _why_missing(location: Location, error: FileNotFoundError) -> str:
+    _refuse_unfinished(location)
+    # fsspec reports any failure over HTTP as a missing file.
+    cause = error.__cause__ if location.url.startswith("http") else None
+    return "no such file or store" + (f" ({cause})" if cause else "")
 
 
 @contextmanager
-def _naming(location: Location) -> Iterator[None]:
+def _naming(location: Location, format_name: str | None = None) -> Iterator[None]:
     """Whatever a library raises on a bad file, say which file."""
     try:
         yield
-    except ImportError:
+    except (ImportError, Warning):
         raise
     except Exception as error:
-        kind = next(
-            (k for k in (FileNotFoundError, PermissionError, OSError) if isinstance(error, k)),
-            ValueError,
-        )
-        cause = (
-            error
-            if type(error) in (kind, ValueError)
-            else f"it may be damaged ({type(error).__name__}: {error})"
-        )
+        kinds = (FileNotFoundError, PermissionError, OSError, ValueError)
+        kind = next((kind for kind in kinds if isinstance(error, kind)), ValueError)
+        if type(error) in (*kinds, formats.UnknownFormat):
+            cause = str(error)
+        elif format_name:
+            cause = f"it may be damaged {format_name} ({type(error).__name__}: {error})"
+        else:
+            cause = f"{type(error).__name__}: {error}"
         raise kind(f"cannot open {location}: {cause}") from error
+
+
+def _read(location: Location, variable: str | int | None, zeros_settled: bool) -> xr.DataArray:
+    with _naming(location):
+        found = _identify(location)
+    with _naming(location, found[0].name if found else "zarr"):
+        if found:
+            image = found[0].read(found[1], variable)
+        else:
+            image = zarr_reader.read(location, variable, zeros_settled)
+        if image.ndim == 0 or image.size == 0:
+            raise ValueError(f"its image is empty or a scalar, with shape {image.shape}")
+    return image
+
+
+def _with_gaps(image: xr.DataArray, location: Location, missing: Sequence[float]) -> xr.DataArray:
+    """With NaN wherever the file, or the caller, says that there is no data."""
+    kept_whole = image.encoding.pop("integers", False)
+    found = gaps.declared(image).also(missing)
+    if not found or (kept_whole and not missing):
+        return image
+    others = [Location.of(url) for url in image.encoding.get("companions", ())]
+    values = Masked(location, image.shape, float_type(image.dtype), image.variable, found, others)
+    attrs = gaps.without_declarations(image.attrs)
+    masked = xr.DataArray(values.variable(image.dims, attrs=attrs), image.coords, name=image.name)
+    # Whatever writes it next must be able to store NaN.
+    packing = ("dtype", "scale_factor", "add_offset", "_Unsigned", "missing_value")
+    masked.encoding = {k: v for k, v in image.encoding.items() if k not in packing}
+    masked.encoding["_FillValue"] = np.nan
+    return masked
+
+
+def _version(location: Location, image: xr.DataArray) -> list[str]:
+    """Listing a whole store would slow every open. `save` does that, when it matters."""
+    markers = (location / name for name in ZARR_MARKERS)
+    first = next((marker for marker in markers if marker.exists()), location)
+    files = [first, *map(Location.of, image.encoding.get("companions", ()))]
+    return [file.stamp() or uuid.uuid4().hex for file in files]
 
 
 def open_dataarray(
@@ -119,7 +115,8 @@ def open_dataarray(
     chunks: Any = "auto",
     *,
     dims: Dims = None,
-    storage_options: dict[str, Any] | None = None,
+    missing: float | Sequence[float] | None = None,
+    storage_options: Options | None = None,
 ) -> xr.DataArray:
     """Open an image lazily: zarr, FITS, TIFF, GeoTIFF, netCDF or .npy.
 
@@ -128,12 +125,16 @@ def open_dataarray(
     path_or_url : str or path
         A file or store, or any fsspec URL. The format is told from the content.
     variable : str or int, optional
-        Which image: a variable or array (``"group/name"``), a FITS HDU by name or number, or a
-        TIFF series. FITS defaults to its first image; the others must hold only one.
+        Which image: a variable or array (``"group/name"``), a FITS HDU by name or number, a
+        FITS table's ``"HDU/COLUMN"``, or a TIFF series. FITS defaults to its first image; the
+        others must hold only one.
     chunks : "auto", int, tuple, mapping or None
         ``"auto"`` is about 1024², in whole pieces of the file. None gives no dask array.
     dims : str or sequence of str, optional
         The dimensions that you will transform, if not the default ones, for ``"auto"`` to suit.
+    missing : float or sequence of float, optional
+        Values that are gaps, beside those that the file declares. It also settles what a zarr 2
+        ``fill_value`` of 0 means: ``0`` makes zeros gaps, and ``[]`` keeps them as data.
     storage_options : dict, optional
         For fsspec.
 
@@ -146,10 +147,9 @@ def open_dataarray(
     ((1024, 476), (1000,))
     """
     location = Location.of(path_or_url, storage_options)
-    with _naming(location):
-        image = _reader(location)(location, variable)
-        if image.ndim == 0 or image.size == 0:
-            raise ValueError(f"its image is empty or a scalar, with shape {image.shape}")
+    given = missing is not None and np.size(missing)
+    values = _checks.numbers("missing", missing).tolist() if given else []
+    image = _with_gaps(_read(location, variable, missing is not None), location, values)
     image.encoding["source"] = location.url
     if chunks is None:
         return image
@@ -161,16 +161,11 @@ def open_dataarray(
         if len(chunks) != image.ndim:
             raise ValueError(f"chunks needs a size for each of {image.dims}, got {chunks}")
         chunks = dict(zip(image.dims, chunks))
-    # Listing a whole store would slow every open. `save` does that, when it matters.
-    markers = [location / name for name in ZARR_MARKERS]
-    marked = next((marker for marker in markers if marker.exists()), location)
-    token = fingerprint(location.url, variable, marked.stamp())
+    token = fingerprint(location.url, variable, values, _version(location, image))
     return image.chunk(chunks, name_prefix="open-", token=token)
 
 
-def open_transform(
-    path_or_url: PathLike, *, storage_options: dict[str, Any] | None = None
-) -> Result:
+def open_transform(path_or_url: PathLike, *, storage_options: Options | None = None) -> Result:
     """Reopen a transform saved to zarr, lazily, ready to filter and reconstruct.
 
     Examples
@@ -183,11 +178,15 @@ def open_transform(
     """
     location = Location.of(path_or_url, storage_options)
     with _naming(location):
-        if _reader(location) is not zarr_reader.read:
+        if _identify(location):
             raise ValueError("only zarr keeps a transform whole; open this with open_dataarray")
-        tree = xr.open_datatree(
-            location.zarr_store(), chunks={}, **zarr_reader.open_options(location)
-        )
+    with _naming(location, "zarr"):
+        options = zarr_reader.open_options(location)
+        tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
+        for node in tree.subtree:
+            node.attrs = zarr_attrs.decoded(node.attrs)
+            for variable in node.variables.values():
+                variable.attrs = zarr_attrs.decoded(variable.attrs)
         result = tree if isinstance(described(tree.attrs), Decimated) else tree.to_dataset()
     result.encoding["source"] = location.url
     return result

@@ -1,69 +1,47 @@
-"""`save`: which format, what must not be overwritten, and what makes a job the same job."""
+"""`save`: which format a result goes to, and in what form."""
 
 import os
 import re
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
-from xarray.backends.file_manager import FileManager
 
-from xwave.chunked.run import find_in_graphs, fingerprint
-from xwave.io import catalogue, fits, tiff
-from xwave.io.arrays import FileArray
-from xwave.io.location import Location, PathLike
-from xwave.io.staging import Staging
+from xwave import _checks
+from xwave.io import catalogue, fits_writer, provenance, tiff_writer
+from xwave.io.location import Location, Options, PathLike
+from xwave.io.provenance import Inputs
+from xwave.io.staging import Job, Staging
 from xwave.io.zarr_writer import Plan, in_regular_chunks
+from xwave.transforms import gaps
 from xwave.transforms.labels import check_values
 
-_FILE_WRITERS = {r"\.(fits?|fts)$": fits.write, r"\.tiff?$": tiff.write}
+_FILE_WRITERS = {r"\.(fits?|fts)$": fits_writer.write, r"\.tiff?$": tiff_writer.write}
 _NOT_WRITTEN = r"\.(nc4?|h5|hdf5?|np[yz]|png|jpe?g|pdf|gz|fz|zip|csv|txt)$"
 
 
-def _store_location(array: Any) -> Location | None:
-    store = array.store
-    if isinstance(store, zarr.storage.LocalStore):
-        return Location.of(store.root) / array.path
-    if isinstance(store, zarr.storage.FsspecStore):
-        options = {k: v for k, v in store.fs.storage_options.items() if k != "asynchronous"}
-        fs = getattr(store.fs, "sync_fs", store.fs)
-        return (
-            Location.of(
-                fs.unstrip_protocol(store.path), options if fs is store.fs else fs.storage_options
-            )
-            / array.path
-        )
-    return None
+def _marked(array: xr.DataArray) -> xr.DataArray:
+    """With its gaps as every format can mark them: NaN, or one `_FillValue` among integers."""
+    found = gaps.declared(array)
+    if array.dtype.kind in "iu" and len(found.values) == 1 and not found.bounded:
+        fill, limits = found.values[0], np.iinfo(array.dtype)
+        possible = fill == int(fill) and limits.min <= fill <= limits.max
+        array = array.copy(deep=False)
+        array.attrs = gaps.without_declarations(array.attrs)
+        return array.assign_attrs(_FillValue=array.dtype.type(fill)) if possible else array
+    return gaps.masked(array) if found else array
 
 
-def _read_from(tree: xr.DataTree) -> Iterator[Location]:
-    """The files and stores that computing `tree` reads."""
-    variables = [v for node in tree.subtree for v in node.variables.values() if v.chunks]
-    for found in find_in_graphs(
-        [v.data for v in variables], (FileArray, zarr.Array, FileManager, np.memmap)
-    ):
-        if isinstance(found, FileArray):
-            yield found.location
-        elif isinstance(found, zarr.Array):
-            yield from filter(None, [_store_location(found)])
-        else:
-            path = getattr(found, "filename", None) or next(iter(getattr(found, "_args", ())), None)
-            if isinstance(path, str | os.PathLike) and os.path.exists(path):
-                yield Location.of(path)
+def _all_marked(tree: xr.DataTree) -> xr.DataTree:
+    tree = tree.copy(deep=False)
+    for node in tree.subtree:
+        for name, array in list(node.data_vars.items()):
+            if (marked := _marked(array)) is not array:
+                node[str(name)] = marked.variable
+    return tree
 
 
-def _came_from(tree: xr.DataTree) -> Iterator[Location]:
-    """Where its values were first opened, even if they are in memory by now."""
-    items: list[Any] = [*tree.subtree, *(v for n in tree.subtree for v in n.variables.values())]
-    for item in items:
-        if isinstance(source := item.encoding.get("source"), str) and source:
-            yield Location.of(source)
-
-
-def _as_tree(result: Any) -> xr.DataTree:
+def _as_tree(result: object) -> xr.DataTree:
     if isinstance(result, xr.DataArray):
         name = (
             result.name
@@ -111,8 +89,8 @@ def prepare_catalogue(path: PathLike, overwrite: bool) -> tuple[catalogue.Writer
     write, target = catalogue.writer_for(os.fspath(path)), Location.of(path)
     if not target.local:
         raise ValueError(f"cannot write {path}: a catalogue needs a local path")
-    staging = Staging(target)
-    staging.check([], overwrite, as_store=False)
+    staging = Staging(target, provenance.searched(), overwrite)
+    staging.check()
     return write, staging
 
 
@@ -122,12 +100,13 @@ def save(
     overwrite: bool = False,
     *,
     progress: bool | None = None,
-    storage_options: dict[str, Any] | None = None,
+    storage_options: Options | None = None,
 ) -> None:
     """Compute a result and write it, chunk by chunk.
 
     Nothing appears at `path` until the result is whole; meanwhile it grows in ``path.partial``.
-    If a save to zarr dies, the same call again computes only the chunks that are missing.
+    If a save to zarr dies, the same call again computes only the chunks that are missing or torn.
+    A second save to the same path is refused while the first lives.
 
     Parameters
     ----------
@@ -154,9 +133,8 @@ def save(
     """
     if isinstance(result, pd.DataFrame):
         write, staging = prepare_catalogue(path, overwrite)
-        with staging.one_file(overwrite) as file:
-            write(result, file)
-        staging.publish()
+        with staging.building(), open(staging.file, "wb") as file:
+            file.write(write(result))
         return
     tree, target = _as_tree(result), Location.of(path, storage_options)
     name = os.fspath(path).rstrip("/")
@@ -171,22 +149,21 @@ def save(
         raise ValueError(
             f"cannot write {path}: FITS and GeoTIFF need a local path; a URL can take zarr"
         )
-    inputs, staging = sorted(set(_read_from(tree)), key=str), Staging(target)
-    sources = [*_came_from(tree), *inputs]
-    staging.check(sources, overwrite, as_store=not write_file)
+    inputs, tree = Inputs.of([tree]), _all_marked(tree)
     if write_file:
         image, notes = _as_image(tree)
-        with staging.one_file(overwrite) as file:
-            write_file(image, file, notes, progress)
-    else:
-        plan = Plan(tree)
-        staging.begin(
-            {
-                "input": fingerprint([source.stamp() for source in inputs]),
-                "result": plan.fingerprint(),
-            },
-            overwrite,
+        sidecars = tiff_writer.sidecars(target) if write_file is tiff_writer.write else []
+        staging = Staging(target, inputs.locations, overwrite, sidecars=sidecars)
+        with staging.building():
+            write_file(image, staging.file, notes, progress)
+        return
+    if (suffix := os.path.splitext(name)[1]).lower() not in ("", ".zarr"):
+        _checks.warn(
+            f"{path} will be a zarr folder, since {suffix} is no suffix that xwave writes; "
+            "those are .zarr, .fits and .tif"
         )
-        plan.write(staging.new, progress)
-    staging.check(sources, overwrite, as_store=not write_file)  # hours may have passed
-    staging.publish()
+    staging = Staging(target, inputs.locations, overwrite, as_store=True)
+    staging.check()  # at once, since planning may take a while
+    plan = Plan(tree)
+    with staging.building(Job(inputs.stamp(), plan.fingerprint())):
+        plan.write(staging.new, staging.scratch, progress)

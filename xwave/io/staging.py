@@ -2,18 +2,35 @@
 
 import json
 import os
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
+from xwave import _checks
+from xwave.io import locks
 from xwave.io.location import ZARR_MARKERS, Location
 
 
-def _remove(location: Location, names: Sequence[str] | None = None) -> None:
-    if names:
-        location.fs.rm([f"{location.path}/{name}" for name in names])
-    elif names is None and location.exists():
-        location.fs.rm(location.path, recursive=True)
+class Job(NamedTuple):
+    """What makes a save the same as an earlier one."""
+
+    input: str | None  # None if it cannot be shown to be unchanged
+    result: str
+
+
+def sync(path: str) -> None:
+    """Have the disk really hold a file, or a folder's list of names."""
+    if os.name == "nt" and os.path.isdir(path):
+        return
+    descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not os.path.isdir(path):  # not every file system can, for a folder
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _is_metadata(name: str) -> bool:
@@ -21,99 +38,182 @@ def _is_metadata(name: str) -> bool:
 
 
 class Staging:
-    """``TARGET.partial``: a manifest, the ``new`` result and, for an instant, the ``old`` one."""
+    """``TARGET.partial``, which holds:
 
-    def __init__(self, target: Location) -> None:
-        self.target = target
-        self.folder = Location(f"{target.url}.partial", target.options)
+    - a lock, and a manifest that says which job this is;
+    - ``new``, the store that grows, and for an instant the ``old`` one;
+    - a scratch folder of this run's own. A later run deletes it, so that any worker that has
+      outlived this run can write no more.
+    """
+
+    def __init__(
+        self,
+        target: Location,
+        sources: Sequence[Location] = (),
+        overwrite: bool = False,
+        as_store: bool = False,
+        sidecars: Sequence[Location] = (),
+    ) -> None:
+        """`sidecars` are files that describe the present target, and so go with it."""
+        self.target, self.sources, self.sidecars = target, sources, sidecars
+        self.overwrite, self.as_store = overwrite, as_store
+        self.folder = target.with_ending(".partial")
         self.manifest, self.new = self.folder / "unfinished.json", self.folder / "new"
+        self.scratch = self.folder / "scratch" / uuid.uuid4().hex
 
     def _notes(self) -> dict[str, Any]:
         try:
-            return json.loads(self.manifest.fs.cat_file(self.manifest.path))
+            return json.loads(self.manifest.read())
         except (FileNotFoundError, NotADirectoryError, ValueError):
             return {}
 
-    def _note(self, **notes: Any) -> None:
-        self.manifest.fs.pipe_file(self.manifest.path, json.dumps(notes).encode())
+    def _note(self, **notes: object) -> None:
+        self.manifest.write(json.dumps(self._notes() | notes).encode())
+        if self.manifest.local:
+            sync(self.manifest.url)
 
-    def check(self, sources: Sequence[Location], overwrite: bool, as_store: bool) -> None:
-        """Refuse before any work, if the result could not be put in place."""
+    def check(self) -> None:
+        """Refuse if the result could not be put in place."""
         target = self.target
-        for source in sources:
-            if target.overlaps(source) or self.folder.overlaps(source):
+        for source in self.sources:
+            if any(ours.overlaps(source) for ours in (target, self.folder, *self.sidecars)):
                 raise ValueError(
                     f"refusing to write {target}: it would overwrite its own input, {source}"
                 )
-        if self.folder.exists() and not self.manifest.exists() and self.folder.files():
-            raise FileExistsError(f"{self.folder} is in the way, and is not xwave's; move it")
+        if not self.manifest.exists():
+            tops = {name.partition("/")[0] for name in self.folder.files()}
+            if tops - {locks.NAME, f"{locks.NAME}s", "unfinished.json"}:
+                raise FileExistsError(f"{self.folder} is in the way, and is not xwave's; move it")
         if not target.exists() or self._notes().get("publishing"):
             return
         if target.is_folder():
-            if as_store and not target.fs.ls(target.path):
+            fs, path = target.resolved()
+            if self.as_store and not fs.ls(path):
                 return
-            if not (as_store and target.is_store()):
-                what = "a folder that is no zarr store" if as_store else "a folder"
+            if not (self.as_store and target.is_store()):
+                what = "a folder that is no zarr store" if self.as_store else "a folder"
                 raise FileExistsError(f"{target} exists and is {what}, which is never replaced")
-        if not overwrite:
+        if not self.overwrite:
             raise FileExistsError(
                 f"{target} exists; to replace it, use overwrite=True or --overwrite"
             )
 
-    def begin(self, job: dict[str, str] | None, overwrite: bool) -> None:
-        """Keep what the same `job` has left. With no job, there is nothing to resume."""
-        earlier = self._notes().get("job")
-        if job and earlier == job:
-            return
-        if earlier and not overwrite and self.new.files():
-            changed = (
-                "its input has"
-                if job and earlier["input"] != job["input"]
-                else "the input or the arguments have"
-            )
-            raise ValueError(
-                f"cannot resume the unfinished {self.target}: {changed} changed. "
-                f"To start again, use overwrite=True or --overwrite, or delete {self.folder}"
-            )
-        _remove(self.new)
-        self._note(job=job, publishing=self._notes().get("publishing", False))
+    @contextmanager
+    def building(self, job: Job | None = None) -> Iterator[None]:
+        """Hold the path while the caller builds the result, and then publish it.
+
+        A store is built in `new`, where what the same `job` has left is kept. With no job, it is
+        `file` and its sidecars, which cannot be resumed and so leave nothing if they fail.
+        """
+        self.check()
+        try:
+            with self._locked() as lock:
+                self.check()  # the lock's last holder may just have published
+                self._begin(job)
+                try:
+                    yield
+                    self.check()  # hours may have passed
+                    lock.confirm()
+                    self._publish()
+                except BaseException:
+                    if job is None:
+                        self._discard()
+                    raise
+                self._discard()
+        except locks.Busy as advice:
+            raise FileExistsError(f"another save is writing {self.target}: {advice}") from None
 
     @contextmanager
-    def one_file(self, overwrite: bool) -> Iterator[str]:
-        """The path for a result that cannot be resumed, and so leaves nothing if it fails."""
-        self.begin(None, overwrite)
+    def _locked(self) -> Iterator[locks.LocalLock | locks.Lease]:
+        lock = locks.acquire(self.folder)
         try:
-            yield self.new.url
-        except BaseException:
-            self.discard()
-            raise
+            yield lock
+        finally:
+            finished = self.folder.local and not self.manifest.exists()
+            if finished:
+                with suppress(OSError):  # while it is held, or it might be another save's by then
+                    (self.folder / locks.NAME).remove()
+            lock.release()
+            for folder in (self.folder / f"{locks.NAME}s", self.folder) if finished else ():
+                with suppress(OSError):
+                    os.rmdir(folder.url)
 
-    def publish(self) -> None:
-        if self.target.local:
-            if os.path.isdir(self.new.url) and self.target.exists():
-                _remove(self.folder / "old")
-                os.rename(self.target.url, (self.folder / "old").url)
-            os.replace(self.new.url, self.target.url)
-        else:
+    @property
+    def file(self) -> str:
+        """Where to build a result that is one file."""
+        return (self.scratch / "result").url
+
+    def _begin(self, job: Job | None) -> None:
+        earlier = Job(**noted) if (noted := self._notes().get("job")) else None
+        resumes = job and job.input and earlier == job
+        if earlier and not resumes and not self.overwrite and self.new.files():
+            if earlier.input is not None:
+                same = job and earlier.input == job.input
+                changed = "the input or the arguments have" if same or not job else "its input has"
+                raise ValueError(
+                    f"cannot resume the unfinished {self.target}: {changed} changed. "
+                    f"To start again, use overwrite=True or --overwrite, or delete {self.folder}"
+                )
+            _checks.warn(
+                f"starting the unfinished {self.target} again, since its input cannot be shown to "
+                "be unchanged. A save resumes if its input is files or stores that have dates."
+            )
+        (self.folder / "scratch").remove()
+        if not resumes:
+            self.new.remove()
+            self._note(job=job and job._asdict())
+        if self.folder.local:
+            os.makedirs(self.scratch.url)
+
+    def _publish(self) -> None:
+        if not self.target.local:
             self._copy_over()
-        self.discard()
+            return
+        if self.as_store:
+            self._swap_store()
+        else:
+            self._swap_file()
+        sync(os.path.dirname(self.target.url))
+
+    def _swap_file(self) -> None:
+        endings = [name.removeprefix("result") for name in os.listdir(self.scratch.url)]
+        for ending in endings:
+            sync(self.file + ending)
+        os.replace(self.file, self.target.url)
+        for sidecar in self.sidecars:
+            sidecar.remove()
+        for ending in filter(None, endings):
+            os.replace(self.file + ending, self.target.url + ending)
+
+    def _swap_store(self) -> None:
+        for folder, _, _ in os.walk(self.new.url):  # the writer has synced the files
+            sync(folder)
+        old = self.folder / "old"
+        if replacing := self.target.exists():
+            old.remove()
+            os.rename(self.target.url, old.url)
+        try:
+            os.replace(self.new.url, self.target.url)
+        except BaseException:
+            if replacing and not self.target.exists():
+                os.rename(old.url, self.target.url)
+            raise
 
     def _copy_over(self) -> None:
         """Object stores cannot rename. Metadata goes first and comes last, so no mixture opens."""
-        self._note(**self._notes() | {"publishing": True})
-        old, new = list(self.target.files()), list(self.new.files())
-        _remove(self.target, [name for name in old if _is_metadata(name)])
-        _remove(self.target, [name for name in old if name and not _is_metadata(name)])
-        fs, source, target = self.target.fs, self.new.path, self.target.path
-        for phase in ((False, False), (True, False), (True, True)):
-            if names := [
-                name for name in new if (_is_metadata(name), name == "zarr.json") == phase
-            ]:
-                fs.copy(
-                    [f"{source}/{name}" for name in names], [f"{target}/{name}" for name in names]
-                )
+        self._note(publishing=True)
+        old, new = list(self.target.files()), self.new.files()
+        self.target.remove(filter(_is_metadata, old))
+        self.target.remove(name for name in old if not _is_metadata(name))
+        self.new.copy_to(self.target, [name for name in new if not _is_metadata(name)])
+        copied = self.target.files()
+        for name, info in new.items():
+            if not _is_metadata(name) and copied.get(name, {}).get("size") != info["size"]:
+                raise OSError(f"{self.target / name} was not copied whole; run the same save again")
+        self.new.copy_to(self.target, [n for n in new if _is_metadata(n) and n != "zarr.json"])
+        self.new.copy_to(self.target, ["zarr.json"])
 
-    def discard(self) -> None:
+    def _discard(self) -> None:
         # The manifest goes last: without it the folder would not be known as ours.
-        for part in (self.new, self.folder / "old", self.folder):
-            _remove(part)
+        for part in (self.new, self.folder / "old", self.folder / "scratch", self.manifest):
+            part.remove()

@@ -9,16 +9,22 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from xwave import _checks
+from xwave.chunked.run import Place
+from xwave.io import netcdf, zarr_attrs
 from xwave.io.arrays import FileArray, default_dims, pick
 from xwave.io.location import Location
+from xwave.transforms.gaps import is_zarr_default
+
+Node = zarr.Group | zarr.Array
 
 
 @dataclass
 class _Bare(FileArray):
-    array: Any
+    array: zarr.Array
 
-    def read(self, window: tuple[slice, ...]) -> np.ndarray:
-        return self.array[window]
+    def read(self, window: Place) -> np.ndarray:
+        return np.asarray(self.array[window])
 
 
 def _names(array: Any) -> list[str] | None:
@@ -56,30 +62,51 @@ def _images(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
             yield prefix + name, member
 
 
-def _bare(location: Location, array: Any, dims: list[str] | None = None) -> xr.DataArray:
-    dims = dims or _names(array) or default_dims(array.shape)
-    attrs = {k: v for k, v in array.attrs.items() if k != "_ARRAY_DIMENSIONS"}
-    if isinstance(attrs.get("_FillValue"), str):  # xarray's spelling of a float, in format 3
+def _bare(location: Location, array: zarr.Array, dims: list[str] | None = None) -> xr.DataArray:
+    """`dims` are given for OME-Zarr, whose fill value is a background and no gap."""
+    attrs: dict[str, Any] = zarr_attrs.decoded(array.attrs)
+    attrs.pop("_ARRAY_DIMENSIONS", None)
+    if isinstance(attrs.get("_FillValue"), str) and array.metadata.zarr_format == 3:
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]
+    if not dims and _fill_marks_gaps(array):
+        attrs.setdefault("_FillValue", array.metadata.fill_value)
+    dims = dims or _names(array) or default_dims(array.shape)
     stored = _Bare(location, array.shape, array.dtype.newbyteorder("="), array)
-    decoded = xr.decode_cf(
-        xr.Dataset({"image": stored.variable(dims, array.chunks, attrs)}),
-        decode_times=False,
-        decode_coords=False,
-    )
-    return decoded["image"].rename(None)
+    dataset = xr.Dataset({"image": stored.variable(dims, array.chunks, attrs)})
+    return xr.decode_cf(dataset, decode_times=False, decode_coords=False)["image"].rename(None)
 
 
-def _ome(location: Location, group: Any, description: dict[str, Any]) -> xr.DataArray:
-    finest = description["datasets"][0]
-    array = group[finest["path"]]
+def _fill_marks_gaps(array: zarr.Array) -> bool:
+    """xarray keeps the mark of a gap in format 2's `fill_value`, and zarr its default of 0."""
+    fill = array.metadata.fill_value
+    format2 = array.metadata.zarr_format == 2 and array.dtype.kind in "iuf"
+    return format2 and fill is not None and not is_zarr_default(fill, array.attrs)
+
+
+def _warn_of_zeros(array: zarr.Array) -> None:
+    """Only with dimension names could it have been meant for xarray, and so as a gap."""
+    fill, format2 = array.metadata.fill_value, array.metadata.zarr_format == 2
+    if format2 and _names(array) and is_zarr_default(fill, array.attrs):
+        _checks.warn(
+            "this zarr 2 array has the fill_value 0, which may mark gaps or be only zarr's "
+            "default. Zeros are kept as data. Say which with missing=0 (--missing 0) for gaps, or "
+            "missing=[] (--missing none) for data."
+        )
+
+
+def _ome(location: Location, group: zarr.Group, level: str | None = None) -> xr.DataArray:
+    """The level at the path `level`; by default the finest."""
+    description = _multiscale(group) or {}
+    chosen = next(each for each in description["datasets"] if level in (None, each["path"]))
+    array = group[chosen["path"]]
+    assert isinstance(array, zarr.Array)
     axes = [
         a if isinstance(a, dict) else {"name": a}
         for a in description.get("axes", list("tczyx")[-array.ndim :])
     ]
     image = _bare(location, array, [axis["name"] for axis in axes])
     steps = [
-        *finest.get("coordinateTransformations", []),
+        *chosen.get("coordinateTransformations", []),
         *description.get("coordinateTransformations", []),
     ]
     for i, axis in enumerate(axes if steps else []):
@@ -101,34 +128,66 @@ def _ome(location: Location, group: Any, description: dict[str, Any]) -> xr.Data
 def open_options(location: Location) -> dict[str, Any]:
     """For xarray's zarr engine. Looking for consolidated metadata warns where there is none."""
     root = zarr.open_group(location.zarr_store(), mode="r")
-    return {
-        "engine": "zarr",
-        "consolidated": root.metadata.consolidated_metadata is not None,
-        "decode_coords": "all",
-    }
+    return {"engine": "zarr", "consolidated": root.metadata.consolidated_metadata is not None}
 
 
-def read(location: Location, variable: str | int | None) -> xr.DataArray:
-    root: Any = zarr.open(location.zarr_store(), mode="r")
+def _as_level(location: Location, root: zarr.Group, name: str) -> xr.DataArray | None:
+    """The array `name`, if it is a level of an OME image."""
+    parts = name.split("/")
+    for depth in range(len(parts)):
+        owner, level = root["/".join(parts[:depth])] if depth else root, "/".join(parts[depth:])
+        levels = (_multiscale(owner) or {}).get("datasets", ())
+        if isinstance(owner, zarr.Group) and any(each["path"] == level for each in levels):
+            return _ome(location, owner, level).rename(parts[-1])
+    return None
+
+
+def _labelled(location: Location, root: zarr.Group, name: str, array: zarr.Array) -> xr.DataArray:
+    """With the coordinates that its group has for it."""
+    path, _, own = name.rpartition("/")
+    group = root[path] if path else root
+    siblings = dict(group.arrays()) if isinstance(group, zarr.Group) and _names(array) else {}
+    if own not in siblings:  # it has no dimension names, or the server lists no folders
+        return _bare(location, array).rename(own)
+    # xarray refuses a whole group for one array without dimension names.
+    if any(sibling.ndim and not _names(sibling) for sibling in siblings.values()):
+        return _bare(location, array).rename(own)
+    store, options = location.zarr_store(), open_options(location)
+    dataset = xr.open_dataset(store, group=path or None, decode_cf=False, cache=False, **options)
+    for each, variable in dataset.variables.items():
+        variable.attrs = zarr_attrs.decoded(variable.attrs)
+        stored = siblings[str(each)]
+        if stored.metadata.zarr_format == 2 and not _fill_marks_gaps(stored):
+            variable.attrs.pop("_FillValue", None)
+            variable.attrs.update({k: v for k, v in stored.attrs.items() if k == "_FillValue"})
+    return netcdf.decoded(dataset)[own]
+
+
+def _choose(root: zarr.Group, variable: str | int | None) -> tuple[str, Node]:
+    name = None if variable is None else str(variable).strip("/")
+    if name and name in root:
+        return name, root[name]
+    found = dict(_images(root))
+    name = pick({each: getattr(node, "ndim", 2) for each, node in found.items()}, name)
+    return name, found[name]
+
+
+def read(location: Location, variable: str | int | None, zeros_settled: bool) -> xr.DataArray:
+    """`zeros_settled` is whether the caller has said what a fill value of 0 means."""
+    root = zarr.open(location.zarr_store(), mode="r")
     if isinstance(root, zarr.Array):
         if variable is not None:
             raise ValueError(f"it is a single array, with no variable {variable!r}")
-        return _bare(location, root)
-    found = dict(_images(root))
-    name = None if variable is None else str(variable).strip("/")
-    if name and name not in found and name in root:
-        found[name] = root[name]
-    name = pick({k: getattr(v, "ndim", 2) for k, v in found.items()}, name)
-    node = found[name]
-    if isinstance(node, zarr.Group):
-        if not (description := _multiscale(node)):
-            raise ValueError(f"{name!r} is a group, which holds {sorted(node.keys())}")
-        return _ome(location, node, description)
-    path, _, own = name.rpartition("/")
-    if _names(node) is None:
-        return _bare(location, node).rename(own)
-    siblings = dict((root[path] if path else root).arrays())
-    # xarray refuses a whole group for one array without dimension names.
-    if any(array.ndim and _names(array) is None for array in siblings.values()):
-        return _bare(location, node).rename(own)
-    return xr.open_dataset(location.zarr_store(), group=path or None, **open_options(location))[own]
+        node, image = root, _bare(location, root)
+    else:
+        name, found = _choose(root, variable)
+        if isinstance(found, zarr.Group):
+            if not _multiscale(found):
+                raise ValueError(f"{name!r} is a group, which holds {sorted(found.keys())}")
+            return _ome(location, found)
+        if (level := _as_level(location, root, name)) is not None:
+            return level
+        node, image = found, _labelled(location, root, name, found)
+    if not zeros_settled:
+        _warn_of_zeros(node)
+    return image

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import uuid
 import warnings
 from collections.abc import Hashable
@@ -15,15 +16,16 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from xwave.chunked.graph import Array, Index, chunked_as, placeholder, regular
-from xwave.chunked.run import Place, Sink, fingerprint, store
+from xwave.chunked.run import Place, Sink, fingerprint, map_items, store
+from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
-from xwave.io.location import Location
+from xwave.io.location import ZARR_MARKERS, Location
+from xwave.io.staging import sync
 from xwave.transforms.labels import choose_dims, fresh_coords
 
-_TORN = ".partial"
 # Blosc cannot take a larger buffer.
 MAX_CHUNK_BYTES = 2**31 - 2**10
-
+_BLOSC_HEADER = 16
 
 _BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 3}
 
@@ -43,14 +45,18 @@ def in_regular_chunks(variable: xr.Variable) -> Array:
     return chunked_as(variable.data, tuple(map(regular, variable.shape, sizes)))
 
 
-def _json_safe(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _json_safe(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_json_safe(item) for item in value]
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+def _check_name(name: Hashable) -> None:
+    reserved = (".", "..", ".zattrs", ".zmetadata", *ZARR_MARKERS)
+    if not isinstance(name, str) or not name or name in reserved or re.search(r"[/\\\0]", name):
+        raise ValueError(f"zarr cannot store a variable or group named {name!r}; rename it")
+
+
+def _time_encoding(variable: xr.Variable) -> dict[str, object]:
+    """xarray reads months and years, in some calendars, but cannot write them."""
+    encoding = dict(variable.encoding)
+    if re.match(r"\s*(month|year|common_year)", str(encoding.get("units")), re.I):
+        del encoding["units"]
+    return encoding
 
 
 class Plan:
@@ -69,17 +75,13 @@ class Plan:
 
     def _hollowed(self, node: xr.DataTree) -> xr.Dataset:
         dataset = node.to_dataset(inherit=False)
+        for child in node.children:
+            _check_name(child)
         coords = fresh_coords(dataset).variables
         variables: dict[Hashable, xr.Variable] = {}
         for name, variable in dataset.variables.items():
-            if (
-                not isinstance(name, str)
-                or not name
-                or "/" in name
-                or name in (".", "..", "zarr.json")
-            ):
-                raise ValueError(f"zarr cannot store a variable named {name!r}; rename it")
-            encoding = dict(coords[name].encoding) if name in coords else {}
+            _check_name(name)
+            encoding = _time_encoding(coords[name]) if name in coords else {}
             encoding |= {
                 k: v for k, v in variable.encoding.items() if k == "grid_mapping" and v in coords
             }
@@ -97,9 +99,11 @@ class Plan:
                 data = (
                     data.astype(object) if data.dtype.kind == "U" else data
                 )  # format 3 has no "U"
-            variables[name] = xr.Variable(variable.dims, data, _json_safe(variable.attrs), encoding)
+            variables[name] = xr.Variable(
+                variable.dims, data, zarr_attrs.encoded(variable.attrs), encoding
+            )
         own = {name: variables.pop(name) for name in coords}
-        return xr.Dataset(variables, own, _json_safe(dataset.attrs))
+        return xr.Dataset(variables, own, zarr_attrs.encoded(dataset.attrs))
 
     def fingerprint(self) -> str:
         # The root's consolidated metadata comes in no fixed order.
@@ -109,26 +113,77 @@ class Plan:
         }
         return fingerprint({path: array.name for path, array in self.arrays.items()}, files)
 
-    def write(self, location: Location, progress: bool | None) -> None:
-        present = location.files() if location.exists() else {}
-        if torn := [f"{location.path}/{name}" for name in present if name.endswith(_TORN)]:
-            location.fs.rm(torn)
-        done, sinks = {name for name, info in present.items() if info["size"]}, []
-        for path, array in self.arrays.items():
-            write = partial(_write_block, location / path, array.chunksize, array.dtype)
-            sinks.append(Sink(array, write, partial(_is_done, done, path)))
+    def write(self, location: Location, scratch: Location, progress: bool | None) -> None:
+        """Write what `location` lacks, and check all of it. `scratch` takes unfinished chunks."""
+        keys = [
+            _key(path, index)
+            for path, array in self.arrays.items()
+            for index in np.ndindex(array.numblocks)
+        ]
+        present = location.files()
+        done = _intact(location, [key for key in keys if key in present], progress)
+        sinks = [
+            Sink(
+                array,
+                partial(_write_block, location / path, scratch, array.chunksize, array.dtype),
+                partial(_is_done, done, path),
+            )
+            for path, array in self.arrays.items()
+        ]
         store(sinks, "writing", progress)
-        fs, root = location.fs, location.path
+        new = [key for key in keys if key not in done]
+        if broken := sorted(set(new) - _intact(location, new, progress)):
+            raise OSError(
+                f"{len(broken)} chunks, such as {location / broken[0]}, do not hold what was "
+                "written. Is the disk full, or unseen by a worker? The same save mends them."
+            )
         for name in sorted(self.files, key=lambda name: name == "zarr.json"):
-            fs.pipe_file(f"{root}/{name}", self.files[name])
+            (file := location / name).write(self.files[name])
+            if file.read() != self.files[name]:
+                raise OSError(f"{file} does not hold what was written to it; is the disk full?")
+            if file.local:
+                sync(file.url)
+
+
+def _key(path: str, index: Index) -> str:
+    return "/".join([path, "c", *map(str, index)])
 
 
 def _is_done(done: set[str], path: str, index: Index) -> bool:
-    return "/".join([path, "c", *map(str, index)]) in done
+    return _key(path, index) in done
+
+
+def _checksum(packed: bytes) -> bytes:
+    return CRC32C.checksum(packed).to_bytes(4, "little")
+
+
+def _is_intact(store: Location, key: str) -> bool:
+    """Whether a chunk is whole; if so, it is now safe on the disk too."""
+    chunk = store / key
+    try:
+        data = chunk.read()
+    except FileNotFoundError:
+        return False
+    # Four zeros are the checksum of nothing.
+    if len(data) < _BLOSC_HEADER + 4 or _checksum(data[:-4]) != data[-4:]:
+        return False
+    if chunk.local:
+        sync(chunk.url)
+    return True
+
+
+def _intact(store: Location, keys: list[str], progress: bool | None) -> set[str]:
+    verdicts = map_items(partial(_is_intact, store), keys, "checking", progress)
+    return {key for key, whole in zip(keys, verdicts) if whole}
 
 
 def _write_block(
-    array: Location, shape: Index, dtype: np.dtype, place: Place, block: np.ndarray
+    array: Location,
+    scratch: Location,
+    shape: Index,
+    dtype: np.dtype,
+    place: Place,
+    block: np.ndarray,
 ) -> None:
     """Straight from the task: zarr's own pipeline copies each chunk several times.
 
@@ -140,12 +195,12 @@ def _write_block(
     packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(
         np.ascontiguousarray(block, dtype.newbyteorder("<"))
     )
-    checksum = CRC32C.checksum(packed).to_bytes(4, "little")
+    checksum = _checksum(packed)
     chunk = array / "/".join(["c", *(str(s.start // n) for s, n in zip(place, shape))])
-    if not chunk.local:
-        chunk.fs.pipe_file(chunk.path, packed + checksum)
-        return
-    os.makedirs(os.path.dirname(chunk.url), exist_ok=True)
-    with open(unfinished := f"{chunk.url}.{uuid.uuid4().hex}{_TORN}", "wb") as file:
-        file.writelines([packed, checksum])
-    os.replace(unfinished, chunk.url)
+    if chunk.local:
+        with open(unfinished := (scratch / uuid.uuid4().hex).url, "wb") as file:
+            file.writelines([packed, checksum])
+        os.makedirs(os.path.dirname(chunk.url), exist_ok=True)
+        os.replace(unfinished, chunk.url)
+    else:
+        chunk.write(packed + checksum)

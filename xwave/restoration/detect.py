@@ -1,8 +1,6 @@
 """One catalogue of sources from a whole mosaic."""
 
 import math
-import re
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xwave import _checks, _wcs
+from xwave import _checks
 from xwave.chunked.plans import Apart
 from xwave.chunked.reductions import list_windows
 from xwave.chunked.run import gather
@@ -20,6 +18,7 @@ from xwave.restoration import noise as noises
 from xwave.restoration.counts import Counts, counts_model
 from xwave.restoration.filtering import thresholds
 from xwave.restoration.noise import Noise, block_levels
+from xwave.restoration.positions import world_coordinates
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.labels import Dims, Labels, choose_dims, unwrap
 
@@ -92,47 +91,6 @@ def _at_least_white(sigma: Any) -> Any:
     return np.maximum(sigma, sigma[..., :1])
 
 
-def _from_wcs(image: xr.DataArray, pixels: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
-    if "CTYPE1" not in image.attrs.get(_wcs.HEADER, ""):
-        return {}
-    try:
-        wcs, axes = _wcs.wcs(image), _wcs.pixel_axes(image)
-    except ValueError as error:
-        _checks.warn(f"the catalogue has no world coordinates: {error}")
-        return {}
-    zeros = np.zeros_like(next(iter(pixels.values())))
-    at = [pixels.get(axes.get(axis + 1), zeros) for axis in range(wcs.naxis)]
-    world = wcs.all_pix2world(*at, 0) if zeros.size else at
-    names = [re.sub(r"-.*", "", kind).lower() for kind in wcs.wcs.ctype]
-    return {name: world[i] for i, name in enumerate(names) if name and axes.get(i + 1) in pixels}
-
-
-def _from_coords(labels: Labels, pixels: dict[Hashable, np.ndarray]) -> dict[str, np.ndarray]:
-    """Every numeric coordinate over the image, interpolated linearly."""
-    columns = {}
-    for name, coordinate in labels.coords.items():
-        dims, variable = [dim for dim in labels.dims if dim in coordinate.dims], coordinate.variable
-        if not dims or _wcs.AXIS in coordinate.attrs or coordinate.dtype.kind not in "iuf":
-            continue
-        low = {
-            d: np.clip(np.floor(pixels[d]), 0, max(n - 1 - (d in dims), 0)).astype(int)
-            for d, n in variable.sizes.items()
-        }
-        total = np.zeros(len(pixels[dims[0]]))
-        for corner in np.ndindex((2,) * len(dims)) if total.size else ():
-            steps = dict(zip(dims, corner))
-            at = {
-                d: xr.Variable("source", np.minimum(i + steps.get(d, 0), variable.sizes[d] - 1))
-                for d, i in low.items()
-            }
-            share = math.prod(
-                pixels[d] - low[d] if step else 1 + low[d] - pixels[d] for d, step in steps.items()
-            )
-            total += share * variable.isel(at).to_numpy()
-        columns[str(name)] = total
-    return columns
-
-
 def _catalogue(rows: np.ndarray, image: xr.DataArray, labels: Labels) -> pd.DataFrame:
     rows = rows[np.lexsort((rows[:, 1], rows[:, 2], rows[:, 0]))]
     columns: dict[str, Any] = dict(zip(sources.COLUMNS, rows[:, 1:].T))
@@ -143,7 +101,7 @@ def _catalogue(rows: np.ndarray, image: xr.DataArray, labels: Labels) -> pd.Data
     batch = {str(dim): image[dim].to_numpy()[pixels[dim]] for dim in labels.batch}
     for prefix, more in (
         ("batch", batch),
-        ("world", _from_wcs(image, pixels) | _from_coords(labels, pixels)),
+        ("world", world_coordinates(image, labels.dims, pixels)),
     ):
         columns |= {
             f"{prefix}_{name}" if name in columns else name: values for name, values in more.items()

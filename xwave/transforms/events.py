@@ -12,6 +12,7 @@ from xwave.chunked.reductions import reduce_windows
 from xwave.kernels import continuous
 from xwave.kernels.window import Window, as_float
 from xwave.transforms.cwt import ORDERS, Cwt
+from xwave.transforms.gaps import masked
 from xwave.transforms.labels import check_values
 from xwave.transforms.layout import FORMAT
 
@@ -46,7 +47,7 @@ def _vector(name: str, values: Any) -> Any:
     check_values(array, name)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one number an event, got shape {array.shape}")
-    return without_empty_chunks(array.data)
+    return without_empty_chunks(masked(array).data)
 
 
 def cwt_events(

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xwave.chunked.graph import Array, without_empty_chunks
+from xwave.transforms import gaps
 
 Dims = Hashable | Iterable[Hashable] | None
 
@@ -20,10 +21,9 @@ _PAIRS = [
     ("rows?", "cols?|columns?"),
 ]
 # These describe the stored input. Applied to wavelet coefficients they would corrupt them.
-_PACKING = {
-    "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned",
-    "valid_range", "valid_min", "valid_max", "actual_range",
-}  # fmt: skip
+_PACKING = {"scale_factor", "add_offset", "_Unsigned", "actual_range", *gaps.DECLARATIONS}
+# rioxarray finds the CRS by grid_mapping, and `save` guards the files that the others name.
+_KEPT_ENCODING = ("grid_mapping", "source", "companions")
 
 
 def spatial_pair(dims: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
@@ -90,8 +90,7 @@ class Labels:
         attrs = {key: value for key, value in image.attrs.items() if key not in _PACKING}
         # xarray names an unnamed array after its dask key, which says nothing of the data.
         name = None if re.search(r"-[0-9a-f]{32}$", str(image.name)) else image.name
-        # rioxarray finds the CRS by grid_mapping, and `save` guards the source.
-        encoding = {k: v for k, v in image.encoding.items() if k in ("grid_mapping", "source")}
+        encoding = {k: v for k, v in image.encoding.items() if k in _KEPT_ENCODING}
         return cls(image.dims, dims, coords, attrs, name, encoding)
 
     @property
@@ -147,10 +146,11 @@ class Labels:
             known = dim in other.indexes and dim in self.coords.indexes
             if known and not other.indexes[dim].equals(self.coords.indexes[dim]):
                 raise ValueError(f"{what} and the image differ in {dim!r}; use .reindex_like first")
+        other = gaps.masked(other)
         return self.bare(other.expand_dims([d for d in sizes if d not in other.dims]))
 
 
 def unwrap(image: xr.DataArray, dims: Dims) -> tuple[Array, Labels]:
     check_values(image)
     labels = Labels.of(image, choose_dims(image, dims))
-    return labels.bare(image), labels
+    return labels.bare(gaps.masked(image)), labels

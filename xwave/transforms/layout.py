@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xwave import _checks, _geo
 from xwave.chunked.graph import stack
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.base import Decimated, Transform
@@ -15,7 +16,8 @@ from xwave.transforms.cwt import Cwt
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.dwt import Dwt
 from xwave.transforms.fourier import Fourier, Pyramid
-from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, unwrap
+from xwave.transforms.gaps import declared, without_declarations
+from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, spatial_pair, unwrap
 from xwave.transforms.lifting import Lifting
 from xwave.transforms.separable import Separable
 
@@ -34,6 +36,8 @@ def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings
     if dims is None and issubclass(kind, Separable | Cwt):  # type: ignore[arg-type]
         # A dimension of length 1 can be neither halved nor given a width.
         dims = [dim for dim in choose_dims(image, None) if image.sizes[dim] > 1] or None
+    if settings.get("integer"):
+        image = _with_every_value(image)
     array, labels = unwrap(image, dims)
     if issubclass(kind, Decimated):
         settings["shape"] = array.shape[-len(labels.dims) :]
@@ -48,6 +52,19 @@ def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings
         transform = replace(transform, band_dim=f"wavelet_{_lead(transform)[0]}")
     transform.check(array.shape, labels.coords)
     return pack(Decomposition.of(array, labels, transform))
+
+
+def _with_every_value(image: xr.DataArray) -> xr.DataArray:
+    """For a transform of integers, which have no NaN to put in a gap."""
+    image = image.copy(deep=False)
+    image.encoding["_FillValue"] = None
+    if missing := declared(image):
+        _checks.warn(
+            f"integer=True is lossless, so it transforms the missing values {missing.values} as "
+            "if they were data; without it they are gaps"
+        )
+        image.attrs = without_declarations(image.attrs)
+    return image
 
 
 def _lead(transform: Transform) -> tuple[str, ...]:
@@ -104,8 +121,26 @@ def _level_coords(labels: Labels, positions: list[np.ndarray]) -> dict[Hashable,
             own = labels.coords[dim]
             coords[dim] = (dim, _interpolate(own.to_numpy(), at), own.attrs)
         else:
-            coords[dim] = at
+            coords[dim] = (dim, at, {"units": "pixel"})
+    at_dim = dict(zip(labels.dims, positions))
+    for name in (*_geo.PIXELS, *_geo.POSITIONS):
+        if name in labels.coords and labels.coords[name].dtype.kind in "iuf":
+            coords[name] = _resampled(labels.coords[name].variable, at_dim)
+    if plane := spatial_pair(labels.order):
+        coords |= _geo.on_level(labels.coords, at_dim, plane)
     return coords
+
+
+def _resampled(variable: xr.Variable, positions: dict[Hashable, np.ndarray]) -> xr.Variable:
+    """`_interpolate` along several dimensions, of numbers that may be lazy."""
+    attrs = variable.attrs
+    for dim, at in positions.items():
+        if dim in variable.dims:
+            last = variable.sizes[dim] - 1
+            low = np.clip(np.floor(at).astype(int), 0, max(last - 1, 0))
+            before, after = (variable.isel({dim: i}) for i in (low, np.minimum(low + 1, last)))
+            variable = before + (after - before) * xr.Variable([dim], at - low)
+    return xr.Variable(variable.dims, variable.data, attrs)
 
 
 def _tree(
@@ -230,7 +265,8 @@ def _from_tree(tree: xr.DataTree, transform: Decimated) -> Decomposition:
     names = [name for name in names if name not in node["smooth"].coords or name == f"{_IMAGE}gaps"]
     image = node.drop_dims(transform.dims).rename({n: str(n).removeprefix(_IMAGE) for n in names})
     gaps = labels.bare(image["gaps"]) if "gaps" in image.coords else None
-    labels = replace(labels, coords=fresh_coords(image.drop_vars("gaps", errors="ignore")))
+    image = image.drop_vars("gaps", errors="ignore").assign_coords(_geo.off_level(image.coords))
+    labels = replace(labels, coords=fresh_coords(image))
     lead = _lead(transform)
     bare = [labels.bare(detail, lead) for detail in details]
     return Decomposition(transform, labels, scales, bare, labels.bare(node["smooth"]), gaps)

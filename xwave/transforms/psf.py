@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
+from xwave.transforms.gaps import masked
 from xwave.transforms.labels import check_values
 
 MAX_SAMPLES = 2**26
@@ -28,7 +29,7 @@ def checked_kernel(
             f"transformed, {tuple(dims)}; give one of that rank, or other dims"
         )
     kernel = kernel.transpose(*dims) if set(kernel.dims) == set(dims) else kernel
-    values = kernel.to_numpy().astype(np.float64)
+    values = masked(kernel).to_numpy().astype(np.float64)
     if not np.isfinite(values).all():
         raise ValueError(f"{what} must be finite, but has NaN or inf; set those samples to 0")
     return values

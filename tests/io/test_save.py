@@ -241,25 +241,6 @@ def test_a_cluster_outlives_a_killed_worker(tmp_path, cluster, capsys):
         assert_array_equal(xwave.open_dataarray(tmp_path / name).squeeze(), local)
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    options = {
-        "key": "test",
-        "secret": "test",
-        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-    }
-    options["client_kwargs"] = {"region_name": "eu-west-1"}
-    s3fs.S3FileSystem(**options).mkdir("bucket")
-    yield {"storage_options": options}
-    server.stop()
-
-
 def test_object_storage(s3, full_disk):
     sky = xwave.datasets.sky(96, chunks=48).image
     xwave.save(sky, "s3://bucket/in.zarr", **s3)

@@ -1,0 +1,66 @@
+"""netCDF, and the CF decoding that zarr shares with it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xwave import _checks
+from xwave._extras import require
+from xwave.io import netcdf3
+from xwave.io.arrays import pick
+from xwave.io.streams import Stream
+from xwave.transforms.gaps import default_fill
+
+_LOOKED_THROUGH = 2**24  # the most integers that opening reads, to see whether any is unwritten
+
+# `open_groups` passes over decode_cf=False.
+_UNDECODED: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
+
+
+def decoded(dataset: xr.Dataset) -> xr.Dataset:
+    try:
+        return xr.decode_cf(dataset, decode_coords="all")
+    except ValueError as error:
+        if "time" not in str(error):
+            raise
+        _checks.warn(f"times are left as numbers: {str(error).partition('. Try')[0]}")
+        return xr.decode_cf(dataset, decode_coords="all", decode_times=False)
+
+
+def _groups(stream: Stream) -> dict[str, xr.Dataset]:
+    if stream.read(0, 3) == b"CDF":
+        return {"/": netcdf3.dataset(stream)}
+    if stream.mappable:
+        require("netCDF4", "netcdf")
+        return xr.open_groups(stream.location.url, engine="netcdf4", cache=False, **_UNDECODED)
+    require("h5netcdf", "netcdf")
+    return xr.open_groups(
+        stream.open(), engine="h5netcdf", cache=False, phony_dims="sort", **_UNDECODED
+    )
+
+
+def _with_integers_kept(image: xr.DataArray, stream: Stream) -> xr.DataArray:
+    """NaN needs floats, which is too much to ask for a default fill value that may never occur."""
+    if image.dtype.kind not in "iu" or (fill := default_fill(image)) is None:
+        return image
+    if not stream.mappable or image.size > _LOOKED_THROUGH:
+        image.encoding["integers"] = True
+        return image.assign_attrs(_FillValue=image.dtype.type(fill))
+    if not np.any(image.variable[...].to_numpy() == fill):
+        image.encoding["_FillValue"] = None
+    return image
+
+
+def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
+    arrays = {
+        f"{path}/{name}".strip("/"): array
+        for path, dataset in _groups(stream).items()
+        for name, array in decoded(dataset).data_vars.items()
+        if array.ndim and array.dtype.kind in "biufc"
+    }
+    chosen = pick({name: array.ndim for name, array in arrays.items()}, variable)
+    return _with_integers_kept(arrays[chosen], stream)

@@ -1,0 +1,93 @@
+"""One image to a tiled GeoTIFF. GDAL lays the file out, and tasks then fill its tiles."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xwave import _checks, _geo, _wcs
+from xwave._extras import require
+from xwave.io.geotiff import open_raster
+from xwave.io.location import Location
+from xwave.io.raw_writer import RawFile
+from xwave.io.tiff_reader import WORLD_FILES
+from xwave.transforms.labels import choose_dims, spatial_pair
+
+_MAX_BANDS = 65535
+_TILE = 256
+_LAYOUT = {
+    "driver": "GTiff", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE,
+    "interleave": "band", "bigtiff": "if_safer", "photometric": "minisblack",
+    "endianness": "little",
+}  # fmt: skip
+# GDAL trusts these over the file itself. They follow its whole name.
+_SIDECARS = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
+_OTHER_RASTERS = (".png", ".jpg", ".jpeg", ".jp2", ".gif", ".bmp", ".img", ".ntf")
+
+
+def sidecars(target: Location) -> list[Location]:
+    """The files that would be taken to describe a new TIFF at `target`."""
+    path = Path(target.url)
+    found = [Path(f"{path}{ending}") for ending in _SIDECARS]
+    # These replace its suffix, and so may be another image's.
+    for suffix in (*WORLD_FILES, ".rpb") if path.exists() else ():
+        owners = (".tif", ".tiff", *(() if suffix.startswith(".t") else _OTHER_RASTERS))
+        if not any(path.with_suffix(s).exists() for s in owners if s != path.suffix.lower()):
+            found += [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
+    return [Location(str(file)) for file in found if file.is_file()]
+
+
+def _lay_out(
+    path: str, image: xr.DataArray, dtype: np.dtype, place: dict[str, object], notes: list[str]
+) -> None:
+    *bands, height, width = image.shape
+    size = {"width": width, "height": height, "count": math.prod(bands), "dtype": dtype.name}
+    with open_raster(path, "w", **_LAYOUT, **size, **place) as target:
+        target.update_tags(TIFFTAG_IMAGEDESCRIPTION=" ".join(notes))
+        if "units" in image.attrs:
+            target.units = [str(image.attrs["units"])] * target.count
+    # Only now, or GDAL would first write it into every tile.
+    nodata = np.nan if dtype.kind == "f" else image.attrs.get("_FillValue")
+    if nodata is not None:
+        with open_raster(path, "r+") as target:
+            target.nodata = np.asarray(nodata).item()
+    with open_raster(path) as made:  # GDAL may close a file that it could not finish, in silence
+        placed = bool(made.crs or made.gcps[1]) >= bool(place["crs"])
+        if not placed or (made.nodata is None) != (nodata is None):
+            raise OSError("its header was not written whole")
+
+
+def _tiles_in(path: str, shape: tuple[int, ...], dtype: np.dtype) -> RawFile:
+    with require("tifffile", "tiff").TiffFile(path) as tiff:
+        offsets, counts = (
+            np.array(v) for v in (tiff.pages[0].dataoffsets, tiff.pages[0].databytecounts)
+        )
+    pixels = RawFile(path, int(offsets[0]), shape, (_TILE, _TILE), dtype.newbyteorder("<"))
+    in_order = np.array_equal(offsets, np.arange(pixels.offset, pixels.end, pixels.tile_bytes))
+    if not in_order or (counts != pixels.tile_bytes).any() or os.path.getsize(path) < pixels.end:
+        raise OSError("there was no room for its tiles")
+    return pixels
+
+
+def write(image: xr.DataArray, path: str, notes: list[str], progress: bool | None) -> None:
+    plane = spatial_pair(image.dims) or choose_dims(image, None)
+    if len(plane) != 2:
+        raise ValueError(
+            f"a TIFF needs two spatial dimensions, got {image.dims}; save to zarr or FITS"
+        )
+    image = image.transpose(..., *plane)
+    if (count := math.prod(image.shape[:-2])) > _MAX_BANDS:
+        raise ValueError(f"a TIFF holds at most {_MAX_BANDS} planes, got {count}; save to zarr")
+    if _wcs.has_sky(image):
+        _checks.warn("TIFF does not keep a place on the sky; FITS and zarr do")
+    least = {"f": "float32", "b": "uint8"}.get(image.dtype.kind, image.dtype.name)
+    dtype = np.result_type(image.dtype, least)
+    place = _geo.placement(image, *plane)
+    try:
+        _lay_out(path, image, dtype, place, notes)
+        pixels = _tiles_in(path, image.shape, dtype)
+    except Exception as error:  # GDAL's errors have no public class
+        raise OSError(f"cannot lay out the new TIFF (is the disk full?): {error}") from error
+    pixels.fill(image.data, progress)
