@@ -1,12 +1,10 @@
 """The à trous transform against its peers: float32 and 5 scales unless a row says otherwise."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -125,17 +123,44 @@ def sum_planes(store: Path, scales: int = 5) -> None:
     summed(opened(store).wavelet.atrous(scales))
 
 
-def sum_planes_by_map_overlap(store: Path) -> None:
-    """The same kernel behind dask's own exchange, with all scales in one task."""
-    from xwave.kernels.atrous import B3, planes
-    from xwave.kernels.window import whole
+def six_copies(image: xr.DataArray) -> None:
+    """The least that any transform behind `map_overlap` must do."""
 
-    def total(block: np.ndarray) -> np.ndarray:
-        details, smooth = planes(block, whole(block.shape, ["mirror"] * 2), B3, 5)
-        return sum(details, smooth)
+    def copies(block: np.ndarray, block_info: dict) -> np.ndarray:
+        shape = block_info[None]["chunk-shape"]
+        return np.stack([block[: shape[1], : shape[2]]] * 6)
 
-    image = opened(store).data
-    image.map_overlap(total, 62, "none", meta=image._meta).sum().compute()
+    data = image.data
+    options = {"new_axis": 0, "chunks": ((6,), *data.chunks), "meta": data._meta[None]}
+    data.map_overlap(copies, 62, "none", trim=False, **options).sum().compute()
+
+
+def exchange() -> None:
+    with mosaic(16384) as store:
+        image = opened(store)
+        times = race(
+            3, atrous=lambda: summed(image.wavelet.atrous()), copies=lambda: six_copies(image)
+        )
+    report(
+        "16384² from zarr, summed, over a map_overlap that makes six copies",
+        "{:.2f}× the time: {atrous:.1f} s against {copies:.1f}".format(
+            times["atrous"] / times["copies"], **times
+        ),
+    )
+
+
+def denoised(store: Path, residual: bool) -> None:
+    image = opened(store)
+    summed(image - image.wavelet.denoise() if residual else image.wavelet.denoise())
+
+
+def residual() -> None:
+    with mosaic(16384) as store:
+        alone, both = (
+            report_isolated(f"16384², {name}", denoised, store, name != "denoise")
+            for name in ("denoise", "image - denoise")
+        )
+    report("the residual against denoise alone", f"{both[1] / alone[1]:.2f}× the RSS")
 
 
 def out_of_core() -> None:
@@ -143,7 +168,6 @@ def out_of_core() -> None:
         small = report_isolated("10362² from zarr, planes summed", sum_planes, store)
     with mosaic(32768) as store:
         large = report_isolated("32768² from zarr, planes summed", sum_planes, store)
-        report_isolated("the same through map_overlap", sum_planes_by_map_overlap, store)
     report(
         "10× the pixels", f"{large[0] / small[0]:.1f}× the time, {large[1] / small[1]:.2f}× the RSS"
     )
@@ -155,20 +179,5 @@ def deep() -> None:
     report("10 scales against 5", f"{ten[0] / five[0]:.1f}× the time")
 
 
-def graph() -> None:
-    image = xr.DataArray(da.zeros((200_000, 200_000), dtype="f4", chunks=2048), dims=["y", "x"])
-    start = time.perf_counter()
-    planes = image.wavelet.atrous()
-    report("200,000² in chunks of 2048²: the call", f"{time.perf_counter() - start:.2f} s")
-    for name, result in (
-        ("as built", planes),
-        ("optimised", dask.optimize(planes.detail.data, planes.smooth.data)[0]),
-    ):
-        report(
-            f"tasks per chunk, {name}",
-            f"{len(result.__dask_graph__()) / image.data.npartitions:.1f}",
-        )
-
-
 if __name__ == "__main__":
-    main(memory, variants, zarr_to_zarr, out_of_core, deep, graph)
+    main(memory, variants, zarr_to_zarr, exchange, residual, out_of_core, deep)

@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")"
 
 python atrous.py
+python terapixel.py
 python denoising.py speed out_of_core
 python deconvolution.py star_fields speed out_of_core
 python other_transforms.py

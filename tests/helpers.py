@@ -70,8 +70,12 @@ class PeakBlocks(Callback):
     peak = 0
 
     def _posttask(self, key, result, graph, state, worker):
-        held = sum(getattr(value, "nbytes", 0) for value in state["cache"].values())
-        self.peak = max(self.peak, held)
+        owners = {}
+        for value in state["cache"].values():
+            while isinstance(getattr(value, "base", None), np.ndarray):  # a view holds its base
+                value = value.base
+            owners[id(value)] = getattr(value, "nbytes", 0)
+        self.peak = max(self.peak, sum(owners.values()))
 
 
 def sky_header(style="cdelt"):

@@ -204,14 +204,14 @@ def test_reconstruct_weights_and_selections(rng):
         planes.assign_attrs(xwave_format=2).wavelet.reconstruct()
 
 
-def test_one_scale_runs_no_deeper_step(monkeypatch, no_compute):
-    steps, smooth = [], cascade.smooth
-    monkeypatch.setattr(cascade, "smooth", lambda *a: steps.append(a[-1]) or smooth(*a))
+def test_one_scale_runs_no_deeper_exchange(monkeypatch, no_compute):
+    steps, transform = [], cascade.transform
+    monkeypatch.setattr(cascade, "transform", lambda *a: steps.append(a[3]) or transform(*a))
     with no_compute():
-        planes = image(da.ones((200, 200), chunks=100)).wavelet.atrous(5)
+        planes = image(da.ones((1024, 1024), chunks=512)).wavelet.atrous(8)
         planes.wavelet.reconstruct()
-    planes.detail.sel(scale=2).compute()
-    assert sorted(steps) == [0] * 4 + [1] * 4
+    planes.detail.sel(scale=[2, 3]).compute()
+    assert steps == [range(6)] * 4
 
 
 def test_on_worker_processes(cluster):

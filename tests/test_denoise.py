@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import xwave
-from xwave.chunked import cascade, halos
+from xwave.chunked import halos
 from xwave.restoration.rules import METHODS
+from xwave.transforms.atrous import Atrous
 
 pytestmark = pytest.mark.filterwarnings("ignore:scale .* reaches")
 NORMS = [0.890796, 0.200664, 0.085508]
@@ -192,12 +193,12 @@ def test_low_counts_warn(rng):
     assert float(clean.mean()) == pytest.approx(0.5, abs=0.02)
 
 
-def test_one_filtered_scale_runs_no_deeper_step(monkeypatch):
-    steps, smooth = [], cascade.smooth
-    monkeypatch.setattr(cascade, "smooth", lambda *a: steps.append(a[-1]) or smooth(*a))
-    planes = xwave.datasets.sky(200, chunks=100).image.wavelet.atrous()
-    planes.wavelet.filter("soft").detail.sel(scale=2).compute()
-    assert set(steps) == {0, 1}
+def test_one_filtered_scale_runs_no_other_filter(monkeypatch):
+    planes, filtered = xwave.datasets.sky(200, chunks=100).image.wavelet.atrous(), []
+    level = Atrous.noise_level
+    monkeypatch.setattr(Atrous, "noise_level", lambda *a: filtered.append(a[1]) or level(*a))
+    planes.wavelet.filter("soft", sigma=1).detail.sel(scale=2).compute()
+    assert filtered == [2] * 4
 
 
 def test_on_worker_processes(sky, cluster):

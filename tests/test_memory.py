@@ -7,6 +7,8 @@ import pytest
 from helpers import PeakBlocks, image
 
 TWO_PASSES = {
+    "the residual": lambda a: a - a.wavelet.denoise("hard", scales=2),
+    "a foreign sigma": lambda a: a.wavelet.denoise("hard", scales=2, sigma=a.std()),
     "moments": lambda a: a.wavelet.denoise("hierarchical_wiener", scales=2),
     "a lazy sigma": lambda a: a.wavelet.denoise("hard", scales=2, sigma=a.wavelet.estimate_noise()),
     "planes": lambda a: a.wavelet.atrous(2).wavelet.filter("wiener").wavelet.reconstruct(),
@@ -36,16 +38,17 @@ def peak(result):
 
 @pytest.mark.parametrize("name", TWO_PASSES)
 def test_statistics_do_not_pin_a_signal(name):
-    signal = image(da.from_array(File(2**14 * 160), 2**14))[5:]
+    signal = image(da.from_array(File(2**14 * 200), 2**14))[5:]
     assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
 
-def test_deep_fourier_scales_hold_no_more_of_a_longer_signal():
+def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
     short, long = (
         peak(image(da.from_array(File(2**14 * n), 2**14)).wavelet.fourier(8).wavelet.reconstruct())
         for n in (80, 320)
     )
-    assert long < 1.3 * short
+    added = 4 * 2**14 * (320 - 80)
+    assert long - short < added / 12  # the coarse copies, each 1/128 of it, and no more
 
 
 def test_two_passes_sweep_a_mosaic_row_by_row():
@@ -56,7 +59,6 @@ def test_two_passes_sweep_a_mosaic_row_by_row():
 
 @pytest.mark.parametrize("optimised", [False, True])
 def test_passes_nest_whatever_dask_fuses(optimised):
-    """The seventeenth chunk is alone behind its gate, and so is fused with it."""
     signal = image(da.random.default_rng(0).normal(size=17 * 100, chunks=100))
     once = signal.wavelet.denoise("soft", scales=2)
     once = once.copy(data=dask.optimize(once.data)[0]) if optimised else once

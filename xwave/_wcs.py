@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import base64
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -241,15 +242,18 @@ def on_axes(described: Description, count: int) -> Description:
     """
     header = described.header.copy()
     if count > 2 and "AMDX1" in header:
-        polynomial = parse(described).to_header(relax=True)
+        plate = parse(described)
+        plate.wcs.name = "DSS"  # wcslib leaves garbage there if the header has no PLATEID
+        polynomial = plate.to_header(relax=True)
         for key in {key for key in header if _PLATE.fullmatch(key)}:
             header.remove(key, remove_all=True)
         header.extend(card for card in polynomial.cards if card.keyword not in header)
-    for axis in range(3, count + 1) if "CQDIS1" in header else ():
-        if f"CQDIS{axis}" not in header:
-            header[f"CQDIS{axis}"] = "TPD"
+    for kind, axis in itertools.product("PQ", range(3, count + 1)):
+        if f"C{kind}DIS1" in header and f"C{kind}DIS{axis}" not in header:
+            header[f"C{kind}DIS{axis}"] = "TPD"
+            header.setdefault(f"CTYPE{axis}", "")
             fields = ("NAXES: 1", f"AXIS.1: {axis}", "TPD.FWD.0: 0")
-            header.extend((f"DQ{axis}", field) for field in fields)
+            header.extend((f"D{kind}{axis}", field) for field in fields)
     return described._replace(header=header)
 
 

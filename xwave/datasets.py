@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import generate, normalise
+from xwave.chunked.graph import normalise
+from xwave.chunked.reading import generate
 
 __all__ = ["sky"]
 

@@ -1,6 +1,5 @@
 """Pictures of planes and images. Large ones are reduced block by block, never loaded."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -11,8 +10,9 @@ import xarray as xr
 
 from xwave._extras import require
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import chunks_of, map_spans
+from xwave.chunked.halos import chunks_of, map_tiling
 from xwave.chunked.run import compute
+from xwave.chunked.tiling import Apart, Tiling, halo
 from xwave.kernels.window import Span, Window, as_float
 from xwave.transforms.labels import choose_dims, spatial_pair
 from xwave.transforms.layout import unpack
@@ -45,20 +45,18 @@ def _cells(window: Window, block: np.ndarray, steps: Sequence[int], peaks: bool)
 
 
 def _shrunk(array: Array, steps: Sequence[int], peaks: bool) -> Array:
-    spans, chunks = [], []
-    for sizes, step in zip(chunks_of([array], array.ndim), steps):
-        size = sum(sizes)
-        cuts = np.unique(-(-np.cumsum([0, *sizes]) // step)).tolist()  # in cells
-        spans.append(
-            tuple(
-                Span.of(size, "nearest", a * step, min(b * step, size))
-                for a, b in itertools.pairwise(cuts)
-            )
-        )
-        chunks.append(tuple(np.diff(cuts).tolist()))
-    return map_spans(
-        partial(_cells, steps=steps, peaks=peaks), [array], tuple(spans), tuple(chunks), np.float64
+    chunks = tuple(
+        tuple(np.diff(np.unique(-(-np.cumsum([0, *sizes]) // step))).tolist())
+        for sizes, step in zip(chunks_of(array, array.ndim), steps)
     )
+    cells = Tiling(chunks, ("nearest",) * array.ndim, halo(0))
+    source = Apart(array, partial(_under_cells, array.shape, steps))
+    return map_tiling(partial(_cells, steps=steps, peaks=peaks), [source], cells, np.float64)
+
+
+def _under_cells(shape: Sequence[int], steps: Sequence[int], axis: int, cells: Span) -> Span:
+    size, step = shape[axis], steps[axis]
+    return Span.of(size, "nearest", cells.start * step, min(cells.stop * step, size))
 
 
 class _Small(NamedTuple):

@@ -1,107 +1,89 @@
 """The à trous steps over a whole array: which share a halo exchange, and their tasks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
 
 from xwave.chunked import halos
-from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import Array, Chunks, Index, build, is_lazy, label_of, tiles
-from xwave.chunked.plans import Plan, plan, window_at
-from xwave.kernels.atrous import reach, smooth, transform
+from xwave.chunked.graph import Array, Chunks, Index, Place, is_lazy, tiles
+from xwave.chunked.planes import Unstacked, pick, with_axis
+from xwave.chunked.tiling import Tiling, halo
+from xwave.kernels.atrous import reach, smoothings, transform
 from xwave.kernels.separable import Taps, footprint
-from xwave.kernels.window import Window, as_float, cut, float_type, grown
+from xwave.kernels.window import Span, Window, as_float, float_type
 
 # Steps share an exchange while the block with its halo is at most this much larger.
 MAX_GROWTH = 2.5
+# Each dask exchange holds some three rows of chunks, so steps too deep for the first share more;
+# and the first then keeps its halo thin, which lets it hold little but the rims.
+DEEP_GROWTH = 9
+SHALLOW_STEPS = 6
+
+
+def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
+    return core.holding(footprint(core.start, core.stop - core.start, count, step))
 
 
 def _exchanges(
-    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int
-) -> Iterator[tuple[range, Plan]]:
+    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int, lazy: bool
+) -> Iterator[tuple[range, Tiling]]:
     start = 0
     while start < scales:
-        stop = start + 1
+        stop, growth = start + 1, DEEP_GROWTH if lazy and start else MAX_GROWTH
         while stop < scales and halos.fits_in_block(
-            chunks, len(modes), reach(taps, stop + 1, start), MAX_GROWTH
+            chunks, len(modes), reach(taps, stop + 1, start), growth
         ):
             stop += 1
-        spans = plan(chunks, modes, reach(taps, stop, start))
-        if stop == start + 1:
-            # A lone deep step fetches only what its taps touch, however far apart they are.
-            spans = tuple(
-                tuple(
-                    s.holding(footprint(s.start, s.stop - s.start, len(taps), 2**start))
-                    for s in axis
-                )
-                for axis in spans
-            )
-        yield range(start, stop), spans
+        if lazy and not start and stop < scales:
+            stop = min(stop, SHALLOW_STEPS)
+        # A lone deep step fetches only what its taps touch, however far apart they are.
+        lone = partial(_under_taps, len(taps), 2**start)
+        need = lone if stop == start + 1 else halo(reach(taps, stop, start))
+        yield range(start, stop), Tiling(chunks, tuple(modes), need)
         start = stop
 
 
-def _window(window: Window, block: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return np.ascontiguousarray(as_float(block, dtype))
-
-
-def _smooth(windows: Sequence[Window], block: np.ndarray, taps: Taps, j: int) -> np.ndarray:
-    return smooth(block, windows[0], windows[1], taps, j)
-
-
-def _detail(windows: Sequence[Window], finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    return cut(finer, windows[0]) - cut(coarser, windows[1])
-
-
-def _deep_smooth(
-    window: Window, block: np.ndarray, dtype: np.dtype, taps: Taps, j: int
+def _steps(
+    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
 ) -> np.ndarray:
-    return smooth(as_float(block, dtype), window, grown(window, 0), taps, j)
+    """The steps' details and then their last smoothing, along the first axis."""
+    core, batch = [span.stop - span.start for span in window], block.shape[1 : -len(window)]
+    block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
+    planes = np.empty((len(steps) + 1, len(block), *core), dtype)
+    transform(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
+    return planes.reshape(-1, *batch, *core)
 
 
-def _deep_detail(window: Window, finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    return as_float(finer, coarser.dtype) - coarser
+def _smoothed(
+    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
+) -> np.ndarray:
+    return deque(smoothings(as_float(block, dtype), window, taps, steps), maxlen=1)[0]
 
 
-def _task(
-    function: Callable[..., Any], plans: Sequence[Plan], names: Sequence[str], index: Index
-) -> tuple[Any, ...]:
-    windows = [window_at(spans, index) for spans in plans]
-    return (partial(function, windows), *(TaskRef((name, *index)) for name in names))
+def _stacked(tiling: Tiling, count: int) -> Tiling:
+    return replace(tiling, chunks=((count,), *tiling.chunks))
 
 
-def _held(chunks: Chunks, spans: Plan) -> Chunks:
-    return chunks[: -len(spans)] + tuple(tuple(span.length for span in axis) for axis in spans)
-
-
-def _lazy(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[list[Array], Array]:
-    """A task per block and scale, so that asking for one scale leaves the deeper ones out."""
-    chunks, dtype = array.chunks, float_type(array.dtype)
-    details = []
-
-    def each(function: Any, plans: list[Plan], arrays: list[Array], sizes: Chunks) -> Array:
-        make = partial(_task, function, plans, [a.name for a in arrays])
-        return build(label_of(function), make, sizes, dtype, arrays)
-
-    for steps, have in _exchanges(chunks, modes, taps, scales):
-        if len(steps) == 1:
-            step = partial(_deep_smooth, dtype=dtype, taps=taps, j=steps.start)
-            finer, array = array, lazy_windows(step, [array], have, chunks, dtype)
-            details.append(halos.map_windows(_deep_detail, [finer, array], modes, 0, dtype))
-            continue
-        array = lazy_windows(
-            partial(_window, dtype=dtype), [array], have, _held(chunks, have), dtype
-        )
-        for j in steps:
-            want = plan(chunks, modes, reach(taps, steps.stop, j + 1))
-            coarser = each(
-                partial(_smooth, taps=taps, j=j), [have, want], [array], _held(chunks, want)
-            )
-            details.append(each(_detail, [have, want], [array, coarser], chunks))
-            array, have = coarser, want
-    return details, array
+def _lazy(
+    array: Array, modes: Sequence[str], taps: Taps, scales: int
+) -> tuple[Sequence[Array], Array]:
+    """A task for each block and exchange, so that a deeper exchange runs only if it is needed."""
+    dtype, groups = float_type(array.dtype), []
+    for steps, tiling in _exchanges(array.chunks, modes, taps, scales, lazy=True):
+        source = with_axis(array)
+        function = partial(_steps, taps=taps, steps=steps, dtype=dtype)
+        planes = halos.map_tiling(function, [source], _stacked(tiling, len(steps) + 1), dtype)
+        groups.append(Unstacked(pick(planes, slice(0, len(steps)), apart=True)))
+        if steps.stop == scales or len(steps) == 1:
+            array = pick(planes, len(steps))
+        else:  # so that all those details need not wait in memory, while deeper steps run first
+            function = partial(_smoothed, taps=taps, steps=steps, dtype=dtype)
+            array = pick(halos.map_tiling(function, [source], _stacked(tiling, 1), dtype), 0)
+    return groups[0] if len(groups) == 1 else [plane for group in groups for plane in group], array
 
 
 def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[Array, Array]:
@@ -110,21 +92,22 @@ def _eager(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple
     array = array.reshape(-1, *shape[-len(modes) :])
     # Streaming keeps its own rows in cache, so tiles can be tall and their halos few.
     chunks = halos.chunks_of(
-        [array], len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
+        array, len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
     )
     details = halos.allocate((scales, *array.shape), dtype)
 
-    def work(steps: range, spans: Plan, source: Array, out: Array, tile: Any) -> None:
-        index, place = tile
-        window = window_at(spans, index)
-        block = as_float(halos.take_window(source, window, place, source.shape), dtype)
-        corner = tuple(s.start for s in place)
-        transform(block, window, taps, steps, details[steps.start : steps.stop], out, corner)
+    def work(
+        steps: range, tiling: Tiling, source: Array, out: Array, tile: tuple[Index, Place]
+    ) -> None:
+        _, place = tile
+        block = as_float(halos.take(source, tiling, place), dtype)
+        planes, corner = details[steps.start : steps.stop], tuple(s.start for s in place)
+        transform(block, tiling.window(place), taps, steps, planes, out, corner)
 
-    for steps, spans in _exchanges(chunks, modes, taps, scales):
+    for steps, tiling in _exchanges(chunks, modes, taps, scales, lazy=False):
         source, array = array, halos.allocate(array.shape, dtype)
-        halos.in_threads(partial(work, steps, spans, source, array), tiles(chunks))
-    return details.reshape(scales, *shape), array.reshape(shape)
+        halos.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
+    return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
 
 
 def atrous(array: Array, modes: Sequence[str], taps: Taps, scales: int) -> tuple[Any, Array]:

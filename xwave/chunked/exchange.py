@@ -1,185 +1,177 @@
-"""The halo exchange between dask blocks.
+"""Windows from neighbouring dask blocks, by `map_overlap`.
 
-It is that of dask's `map_overlap(boundary="none")`, with three differences: a halo may be wider
-than a chunk or than the array without any rechunking; one task copies all of a block's edges,
-where `map_overlap` makes a task and a view for each, which keeps the whole block alive; and the
-function learns where its block lies.
+Its boundary is "none", since the kernel treats the true edges, or "periodic" where an axis wraps.
+It needs every chunk to be as long as the halo, so a short one is merged with its neighbour first.
+Where that would make blocks large, or an argument is on another grid, dask's slicing lays the
+windows out instead.
 """
 
-import bisect
-import itertools
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.task_spec import TaskRef
 
-from xwave.chunked.graph import Array, Chunks, Index, build, chunked_as, edges, is_lazy, label_of
-from xwave.chunked.plans import Plan, window_at, with_spans
-from xwave.kernels.window import Span, Window, trailing
+from xwave.chunked.graph import Chunks, Index, Places, chunked_as, edges, is_lazy, meta, name_for
+from xwave.chunked.tiling import Apart, Argument, Tiling, Whole, array_of, assemble, compacted
+from xwave.kernels.window import Span
 
-Piece = tuple[int, int, int]  # a chunk along an axis, and a range within it
-Rim = tuple[tuple[np.ndarray, np.ndarray] | None, ...]
+SMALL_BLOCK = 2**20  # samples: chunks may be merged up to this, however small they were
 
 
-def _pieces(span: Span, starts: Sequence[int]) -> tuple[Piece, ...]:
-    pieces = []
-    for low, high in span.held:
-        while low < high:
-            chunk = bisect.bisect_right(starts, low) - 1
-            stop = min(high, starts[chunk + 1])
-            pieces.append((chunk, low - starts[chunk], stop - starts[chunk]))
-            low = stop
-    return tuple(pieces)
+def _spans(tiling: Tiling, argument: Argument, axis: int) -> list[Span]:
+    sizes = tiling.chunks[tiling.batch + axis]
+    return [tiling.span(argument, axis, slice(*edge)) for edge in edges(sizes)]
 
 
-def _copy_rim(block: np.ndarray, widths: Index) -> Rim:
-    """Copies of both ends of each axis: all that neighbours need, and no hold on the block."""
-    return tuple(
-        (
-            block[(slice(None),) * axis + (slice(width),)].copy(),
-            block[(slice(None),) * axis + (slice(-width, None),)].copy(),
-        )
-        if width
-        else None
-        for axis, width in enumerate(widths, block.ndim - len(widths))
-    )
+def _depth(spans: Sequence[Span]) -> int:
+    """How far any window reaches beyond its core; round the back, where the axis wraps."""
+
+    def beyond(span: Span, low: int, high: int) -> int:
+        if span.mode == "wrap" and high - low == span.size:
+            return -(-(span.size - (span.stop - span.start)) // 2)
+        shifts = (0, -span.size, span.size) if span.mode == "wrap" else (0,)
+        return min(max(span.start - low - shift, high + shift - span.stop, 0) for shift in shifts)
+
+    if len(spans) == 1:
+        return 0
+    return max(beyond(span, *held) for span in spans for held in span.held)
 
 
-@dataclass(frozen=True)
-class _Part:
-    """Which samples of a block, or of one end of its rim, go where in a window."""
-
-    end: tuple[int, int] | None
-    source: tuple[slice, ...]
-    target: tuple[slice, ...]
-
-
-@dataclass(frozen=True)
-class _Source:
-    """How the windows of one dask array are put together from its blocks and their rims."""
-
-    name: str
-    rims: str
-    grid: Index
-    sizes: Chunks
-    widths: Index
-    pieces: tuple[tuple[tuple[Piece, ...], ...], ...]
-
-    def parts(self, index: Index) -> tuple[list[TaskRef], tuple[_Part, ...]]:
-        ndim = len(self.pieces)
-        index = tuple(
-            i if n > 1 or a >= len(index) - ndim else 0
-            for a, (i, n) in enumerate(zip(index, self.grid))
-        )
-        along = [
-            zip(axis[i], edges([high - low for _, low, high in axis[i]]))
-            for axis, i in zip(self.pieces, index[-ndim:])
-        ]
-        refs, parts = [], []
-        for combination in itertools.product(*along):
-            pieces = [piece for piece, _ in combination]
-            source, end = [slice(low, high) for _, low, high in pieces], None
-            for axis, (chunk, low, high) in enumerate(pieces):
-                tail = self.sizes[axis][chunk] - self.widths[axis]
-                if tail > 0 and (high <= self.widths[axis] or low >= tail):
-                    end = (axis, int(low >= tail))
-                    source[axis] = slice(low - tail * end[1], high - tail * end[1])
-                    break
-            key: Any = (self.rims if end else self.name, *index[:-ndim], *(p[0] for p in pieces))
-            refs.append(TaskRef(key))
-            parts.append(_Part(end, tuple(source), tuple(slice(*to) for _, to in combination)))
-        return refs, tuple(parts)
+def _merged(sizes: Sequence[int], least: int) -> tuple[int, ...]:
+    merged: list[int] = []
+    for size in sizes:
+        if merged and merged[-1] < least:
+            merged[-1] += size
+        else:
+            merged.append(size)
+    if len(merged) > 1 and merged[-1] < least:
+        merged[-2:] = [sum(merged[-2:])]
+    return tuple(merged)
 
 
-def _assemble(parts: Sequence[_Part], values: Sequence[Any]) -> np.ndarray:
-    views = [
-        (value if part.end is None else value[part.end[0]][part.end[1]])[trailing(part.source)]
-        for part, value in zip(parts, values)
-    ]
-    if len(views) == 1:
-        return views[0]
-    shape = views[0].shape[: -len(parts[0].target)] + tuple(s.stop for s in parts[-1].target)
-    masked = any(np.ma.isMaskedArray(view) for view in views)
-    block = (np.ma.empty if masked else np.empty)(shape, np.result_type(*{v.dtype for v in views}))
-    for part, view in zip(parts, views):
-        block[trailing(part.target)] = view
-    return block
+def _for_overlap(tiling: Tiling, argument: Argument) -> Tiling | None:
+    """`tiling` with no chunk shorter than its halo, unless its blocks would grow too much."""
+    batch, ndim = tiling.chunks[: tiling.batch], len(tiling.modes)
+    limit = max(2**ndim * math.prod(map(max, tiling.chunks)), SMALL_BLOCK)
+    while math.prod(map(max, tiling.chunks)) <= limit:
+        own = tiling.chunks[tiling.batch :]
+        merged = tuple(_merged(own[a], _depth(_spans(tiling, argument, a))) for a in range(ndim))
+        if merged == own:
+            return tiling
+        tiling = replace(tiling, chunks=(*batch, *merged))
+    return None
+
+
+def _laid_out(array: da.Array, tiling: Tiling, argument: Argument) -> da.Array:
+    """The array whose blocks are the windows."""
+    for axis in range(tiling.batch, array.ndim):
+        spans = _spans(tiling, argument, axis - tiling.batch)
+        if array.shape[axis] > 1:
+            parts = [array[(*[slice(None)] * axis, slice(*h))] for s in spans for h in s.held]
+            lengths = tuple(span.length for span in spans)
+            array = da.concatenate(parts, axis).rechunk({axis: lengths}, method="tasks")
+    return array
+
+
+class _Detaching(np.ndarray):
+    """A block whose slices are copies. `map_overlap`'s views would keep whole neighbours alive."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.array(np.asarray(self)[key])
+
+
+def _detaching(block: np.ndarray) -> np.ndarray:
+    return block.view(_Detaching) if type(block) is np.ndarray else block
 
 
 @dataclass(frozen=True)
 class _Call:
-    """A task's work: assemble each argument's window, then call the function."""
+    """A task: trim each block from `map_overlap` to its window, and call the function."""
 
     function: Callable[..., Any]
-    window: Window
-    arguments: tuple[tuple[_Part, ...] | None, ...]
+    tiling: Tiling
+    places: Places
+    # For each argument: None if it is absent, else its halo on each windowed axis, which is None
+    # where its blocks come just as they are needed.
+    depths: tuple[tuple[int | None, ...] | None, ...]
 
-    def __call__(self, *values: Any) -> Any:
-        rest = iter(values)
-        blocks = [
-            parts and _assemble(parts, list(itertools.islice(rest, len(parts))))
-            for parts in self.arguments
-        ]
-        result = self.function(self.window, *blocks)
-        # A view would keep the whole window alive.
-        base = getattr(result, "base", None)
-        return (
-            result.copy()
-            if getattr(base, "nbytes", 0) > 1.2 * getattr(result, "nbytes", 0)
-            else result
-        )
+    def __call__(self, *blocks: np.ndarray, block_id: Index) -> Any:
+        window, given = self.tiling.window(self.places[block_id]), iter(blocks)
+        trimmed = [None if d is None else _trimmed(next(given), window, d) for d in self.depths]
+        return compacted(self.function(window, *trimmed))
 
 
-def _window_task(
-    function: Callable[..., Any], spans: Plan, sources: Sequence[_Source | None], index: Index
-) -> tuple[Any, ...]:
-    found = [source.parts(index) if source else ([], None) for source in sources]
-    call = _Call(function, window_at(spans, index), tuple(parts for _, parts in found))
-    return (call, *(ref for refs, _ in found for ref in refs))
+def _trimmed(block: np.ndarray, window: Sequence[Span], depths: Sequence[int | None]) -> np.ndarray:
+    pieces = [[slice(None)] for _ in block.shape]
+    for axis, (span, depth) in enumerate(zip(window, depths), block.ndim - len(window)):
+        if depth is not None:
+            first = span.start - depth if span.mode == "wrap" else max(span.start - depth, 0)
+            pieces[axis] = []
+            for low, high in span.held:
+                start = (low - first) % span.size
+                over = (
+                    max(start + high - low - block.shape[axis], 0)
+                    and start + high - low - span.size
+                )
+                pieces[axis] += [
+                    slice(start, start + high - low - over),
+                    *[slice(over)] * (over > 0),
+                ]
+    return assemble(block.__getitem__, pieces)
 
 
-def _rim_task(name: str, widths: Index, index: Index) -> tuple[Any, ...]:
-    return _copy_rim, TaskRef((name, *index)), widths
-
-
-def _source(array: Array, spans: Plan) -> tuple[_Source, list[Array]]:
-    sizes = array.chunks[-len(spans) :]
-    pieces, widths = [], []
-    for chunks, axis in zip(sizes, spans):
-        starts = [0, *itertools.accumulate(chunks)]
-        found = tuple(_pieces(span, starts) for span in axis)
-        pieces.append(found)
-        # A rim pays only while it is much smaller than its block.
-        depths = (min(high, chunks[c] - low) for each in found for c, low, high in each)
-        widths.append(max((d for d in depths if 4 * d <= max(chunks)), default=0))
-    rims = array
-    if any(widths):
-        rims = build(
-            "rim", partial(_rim_task, array.name, tuple(widths)), array.chunks, object, [array]
-        )
-    source = _Source(array.name, rims.name, array.numblocks, sizes, tuple(widths), tuple(pieces))
-    return source, [array, rims]
-
-
-def lazy_windows(
-    function: Callable[..., Any], arrays: Sequence[Array], spans: Plan, chunks: Chunks, dtype: Any
-) -> Array:
-    """The dask array of `function(window, *blocks)`, whose blocks have the sizes `chunks`."""
-    batch = len(chunks) - len(spans)
-    sources: list[_Source | None] = []
-    inputs: list[Array] = []
-    for array in arrays:
-        if array is None:
-            sources.append(None)
+def exchanged(
+    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: Any
+) -> da.Array:
+    """`function(window, *blocks)` for each block of `tiling`, or of merged ones."""
+    ndim = len(tiling.modes)
+    on_grid = [each for each in arguments if not isinstance(each, Whole | Apart | None)]
+    widest = max(on_grid, key=lambda array: math.prod(array.shape[-ndim:]), default=None)
+    merged = None if widest is None else _for_overlap(tiling, widest)
+    tiling = merged or tiling
+    arrays: list[da.Array] = []
+    depths: list[tuple[int | None, ...] | None] = []
+    for argument in arguments:
+        if argument is None:
+            depths.append(None)
             continue
-        array, windows = with_spans(array, spans)
-        own = array.chunks if is_lazy(array) else chunks
-        array = chunked_as(array, chunks[:batch] + own[batch:])
-        source, needs = _source(array, windows)
-        sources.append(source)
-        inputs += needs
-    make = partial(_window_task, function, spans, tuple(sources))
-    return build(label_of(function), make, chunks, dtype, inputs)
+        array = array_of(argument)
+        depth: tuple[int | None, ...] = (None,) * ndim
+        own: Chunks = array.chunks if is_lazy(array) else tiling.chunks
+        if isinstance(argument, Whole):
+            array = chunked_as(
+                array, tiling.chunks[:-ndim] + tuple((n,) for n in array.shape[-ndim:])
+            )
+        elif merged and not isinstance(argument, Apart):
+            array = chunked_as(array, tiling.chunks)
+            sizes = enumerate(array.shape[-ndim:])
+            depth = tuple(_depth(_spans(tiling, argument, a)) if n > 1 else None for a, n in sizes)
+            rims = sum(2 * (d or 0) / n for d, n in zip(depth, array.chunksize[-ndim:]))
+            array = array.map_blocks(_detaching, meta=array._meta) if 0 < rims < 0.5 else array
+        else:
+            array = _laid_out(
+                chunked_as(array, tiling.chunks[:-ndim] + own[-ndim:]), tiling, argument
+            )
+        arrays.append(array)
+        depths.append(depth)
+    if not any(
+        array.numblocks[-ndim:] == tuple(map(len, tiling.chunks[-ndim:])) for array in arrays
+    ):
+        arrays.append(da.empty(tiling.shape, chunks=tiling.chunks, dtype=bool))  # gives the grid
+    overlaps = [dict(enumerate((d or 0 for d in each), tiling.batch)) for each in depths if each]
+    rules = ("periodic" if mode == "wrap" else "none" for mode in tiling.modes)
+    return da.map_overlap(
+        _Call(function, tiling, Places(tiling.chunks), tuple(depths)),
+        *arrays,
+        depth=[*overlaps, {}][: len(arrays)],
+        boundary=dict(enumerate(rules, tiling.batch)),
+        trim=False,
+        align_arrays=False,
+        allow_rechunk=False,
+        chunks=tiling.chunks,
+        meta=meta(len(tiling.chunks), dtype),
+        name=name_for(function, tiling, depths, [array.name for array in arrays], str(dtype)),
+    )

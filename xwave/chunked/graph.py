@@ -1,9 +1,7 @@
-"""Arrays whose tasks are made on demand, and the little that other layers need of dask."""
+"""Chunks, and the little that other layers need of dask."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import dask
@@ -16,56 +14,42 @@ from dask.task_spec import Task
 Array = Any  # a numpy or a dask array
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
-TaskMaker = Callable[[Index], tuple[Any, ...]]  # a block's index -> (function, *arguments)
+Place = tuple[slice, ...]  # with a start, a stop and no step
+
+fingerprint = tokenize
 
 
-def is_lazy(*arrays: Any) -> bool:
+def is_lazy(*arrays: object) -> bool:
     return any(dask.is_dask_collection(array) for array in arrays)
 
 
-class _Tasks(Mapping[Any, Task]):
-    """One task per block, made when first asked for, so that a call on a mosaic returns at once."""
-
-    def __init__(self, name: str, grid: Index, make: TaskMaker) -> None:
-        self.name, self.grid, self.make = name, grid, make
-        self.made: dict[Any, Task] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Tasks, (self.name, self.grid, self.make)
-
-    def __len__(self) -> int:
-        return math.prod(self.grid)
-
-    def __iter__(self) -> Iterator[Any]:
-        return itertools.product([self.name], *map(range, self.grid))
-
-    def __contains__(self, key: object) -> bool:
-        return isinstance(key, tuple) and len(key) == len(self.grid) + 1 and key[0] == self.name
-
-    def __getitem__(self, key: Any) -> Task:
-        if key not in self.made:
-            if key not in self:
-                raise KeyError(key)
-            self.made[key] = Task(key, *self.make(key[1:]))
-        return self.made[key]
+def name_for(function: Callable[..., object], *parts: object) -> str:
+    """A dask name that is the same whenever the work is."""
+    label = getattr(function, "func", function).__name__.strip("_")
+    return f"{label}-{tokenize(function, *parts)}"
 
 
-def build(
-    label: str, make: TaskMaker, chunks: Chunks, dtype: Any, inputs: Sequence[Array]
-) -> Array:
-    """The dask array whose block `index` is computed by `make(index)` from blocks of `inputs`."""
-    return named(f"{label}-{tokenize(make, chunks, str(dtype))}", make, chunks, dtype, inputs)
+def meta(ndim: int, dtype: Any) -> np.ndarray:
+    """Without it dask would call a function on empty arrays, to see what it returns."""
+    return np.empty((0,) * ndim, dtype)
 
 
-def named(name: str, make: TaskMaker, chunks: Chunks, dtype: Any, inputs: Sequence[Array]) -> Array:
-    """`build`, under a name that the caller has made unique."""
-    tasks = _Tasks(name, tuple(map(len, chunks)), make)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=list(inputs))
-    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+def from_tasks(
+    name: str, tasks: Mapping[Any, Task], chunks: Chunks, dtype: Any, inputs: Sequence[da.Array]
+) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)  # type: ignore[arg-type]
+    return da.Array(graph, name, chunks, meta=meta(len(chunks), dtype))
 
 
-def label_of(function: Callable[..., Any]) -> str:
-    return getattr(function, "func", function).__name__.strip("_")
+def upstream(graph: HighLevelGraph, names: Iterable[str]) -> HighLevelGraph:
+    """The layers `names`, and all that they depend on."""
+    found, pending = set(), list(names)
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            pending += graph.dependencies[name]
+    layers = {name: layer for name, layer in graph.layers.items() if name in found}
+    return HighLevelGraph(layers, {name: graph.dependencies[name] for name in layers})
 
 
 def edges(sizes: Sequence[int]) -> list[tuple[int, int]]:
@@ -73,63 +57,49 @@ def edges(sizes: Sequence[int]) -> list[tuple[int, int]]:
     return list(itertools.pairwise([0, *itertools.accumulate(sizes)]))
 
 
-def tiles(chunks: Chunks) -> Iterable[tuple[Index, tuple[slice, ...]]]:
+def tiles(chunks: Chunks) -> Iterable[tuple[Index, Place]]:
     """Each block's index, and its place in the array."""
     places = itertools.product(*([slice(*e) for e in edges(sizes)] for sizes in chunks))
     return zip(np.ndindex(*map(len, chunks)), places)
 
 
-def in_step(lists: Sequence[Sequence[Any]]) -> list[Any]:
-    """The items of all the lists, merged so that they start together and end together."""
-    placed = [(i / len(items), item) for items in lists for i, item in enumerate(items)]
-    return [item for _, item in sorted(placed, key=lambda pair: pair[0])]
+class Places:
+    """The place of a block, by its index."""
+
+    def __init__(self, chunks: Chunks) -> None:
+        self._starts = [np.cumsum([0, *sizes]) for sizes in chunks]
+
+    def __getitem__(self, index: Index) -> Place:
+        return tuple(slice(int(at[i]), int(at[i + 1])) for at, i in zip(self._starts, index))
 
 
 def regular(size: int, chunk: int) -> tuple[int, ...]:
     return (chunk,) * (size // chunk) + (size % chunk,) * bool(size % chunk)
 
 
-def without_empty_chunks(array: Array) -> Array:
-    """Slicing and masking can leave chunks of length 0, which have no place in a window."""
-    if is_lazy(array) and any(0 in sizes for sizes in array.chunks):
+def plain(array: Array) -> Array:
+    """A lazy array as dask's own kind, without the chunks of length 0 that slicing can leave."""
+    if not is_lazy(array):
+        return array
+    if not isinstance(array, da.Array):  # such as one of the dask-array package
+        array = from_tasks(array.name, dict(array.__dask_graph__()), array.chunks, array.dtype, [])
+    if any(0 in sizes for sizes in array.chunks):
         return array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
     return array
 
 
-def stack(arrays: Any) -> Array:
-    """Join planes along a new first axis, a chunk each. Planes that are one array stay so."""
-    return arrays if isinstance(arrays, np.ndarray) else np.stack(list(arrays))
-
-
-def chunked_as(array: Array, chunks: Chunks) -> Array:
+def chunked_as(array: Array, chunks: Chunks) -> da.Array:
     """`array` as a dask array in `chunks`, along the axes where the lengths agree."""
     chunks = tuple(c if sum(c) == n else (n,) for n, c in zip(array.shape, chunks))
-    return array.rechunk(chunks) if is_lazy(array) else da.from_array(array, chunks)
+    if not is_lazy(array):
+        return da.from_array(array, chunks)
+    return plain(array).rechunk(chunks, method="tasks")
 
 
-def _generated(
-    function: Callable[..., Any], bounds: Sequence[Any], index: Index
-) -> tuple[Any, ...]:
-    return (partial(function, tuple(slice(*axis[i]) for axis, i in zip(bounds, index))),)
-
-
-def generate(function: Callable[..., np.ndarray], chunks: Chunks, dtype: Any) -> Array:
-    """The dask array whose block at `place`, a tuple of slices, is `function(place)`."""
-    make = partial(_generated, function, [edges(sizes) for sizes in chunks])
-    return build(label_of(function), make, chunks, dtype, [])
-
-
-def normalise(chunks: Any, shape: Sequence[int], dtype: Any) -> Chunks:
+def normalise(chunks: object, shape: Sequence[int], dtype: Any) -> Chunks:
     return da.core.normalize_chunks(chunks, tuple(shape), dtype=dtype)
 
 
-def placeholder(array: Array) -> Array:
-    """An array of the same layout and no history."""
-    return da.empty(array.shape, chunks=array.chunks, dtype=array.dtype.newbyteorder("="))
-
-
-def map_values(function: Callable[[np.ndarray], np.ndarray], array: Array, dtype: Any) -> Array:
-    """A function of each sample alone."""
-    if not is_lazy(array):
-        return function(array)
-    return array.map_blocks(function, dtype=dtype, meta=np.empty((0,) * array.ndim, dtype))
+def placeholder(array: Array) -> da.Array:
+    """An array of the same shape and type, with no history and one block."""
+    return da.empty(array.shape, chunks=-1, dtype=array.dtype.newbyteorder("="))

@@ -4,15 +4,17 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import Array, Chunks, Index, is_lazy, regular, tiles
-from xwave.chunked.plans import Apart, Plan, plan, window_at, with_spans
-from xwave.kernels.window import Window, cut, whole
+from xwave.chunked.exchange import exchanged
+from xwave.chunked.graph import Array, Chunks, Index, Place, chunked_as, is_lazy, regular, tiles
+from xwave.chunked.passes import keep
+from xwave.chunked.reading import read_by_windows
+from xwave.chunked.tiling import Argument, Tiling, Whole, array_of, assemble, halo
+from xwave.kernels.window import Window
 
 TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in cache
 SMALL_WINDOW = 2**17  # below this, tasks cost more than arithmetic
@@ -21,8 +23,8 @@ ROW = 4096  # rows up to this long stay whole
 _HUGE_PAGE = 2**21
 
 
-def any_lazy(arrays: Sequence[Array]) -> bool:
-    return is_lazy(*(a.array if isinstance(a, Apart) else a for a in arrays))
+def any_lazy(arguments: Sequence[Argument]) -> bool:
+    return is_lazy(*map(array_of, arguments))
 
 
 def cores() -> int:
@@ -52,17 +54,14 @@ def allocate(shape: Sequence[int], dtype: Any) -> np.ndarray:
     return room[-room.ctypes.data % _HUGE_PAGE :][:size].view(dtype).reshape(shape)
 
 
-def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0, lead: int = 0) -> Chunks:
-    """The blocks to work in: the first array's own, or tiles that are wide beside `depth`.
+def chunks_of(array: Array, ndim: int, depth: int = 0, lead: int = 0) -> Chunks:
+    """The blocks to work in: the array's own, or tiles that are wide beside `depth`.
 
     The first `lead` axes stay whole.
     """
-    if lead:
-        rest = chunks_of([arrays[0][(0,) * lead]], ndim, depth)
-        return (*((n,) for n in arrays[0].shape[:lead]), *rest)
-    if is_lazy(arrays[0]):
-        return arrays[0].chunks
-    shape = arrays[0].shape
+    whole, shape = tuple((n,) for n in array.shape[:lead]), array.shape[lead:]
+    if is_lazy(array):
+        return whole + array.chunks[lead:]
     counts, last = [1] * len(shape), len(shape) - 1
     least = [1] * (len(shape) - ndim) + [max(4 * depth, 32)] * ndim
     most = min(TILE, max(-(-math.prod(shape) // cores()), TILE // 8))  # work for every core
@@ -84,7 +83,7 @@ def chunks_of(arrays: Sequence[Array], ndim: int, depth: int = 0, lead: int = 0)
             break
         axis = free[0]
         counts[axis] *= 2
-    return tuple(regular(n, -(-n // count)) for n, count in zip(shape, counts))
+    return whole + tuple(regular(n, -(-n // count)) for n, count in zip(shape, counts))
 
 
 def fits_in_block(chunks: Chunks, ndim: int, depth: int, growth: float = 4) -> bool:
@@ -94,61 +93,73 @@ def fits_in_block(chunks: Chunks, ndim: int, depth: int, growth: float = 4) -> b
     return window <= max(growth * block, SMALL_WINDOW)
 
 
-def take_window(
-    array: Array, window: Window, place: tuple[slice, ...], shape: Sequence[int]
-) -> np.ndarray:
-    """A numpy array's block for the tile at `place` in a result of `shape`."""
-    batch = array.shape[: -len(window)]
-    array = array[tuple(s if n == m else slice(None) for s, n, m in zip(place, batch, shape))]
-    return cut(array, whole(array.shape, [span.mode for span in window]), window)
+def take(argument: Argument, tiling: Tiling, place: Place) -> np.ndarray:
+    """The window of a numpy array for the tile at `place`."""
+    return assemble(array_of(argument).__getitem__, tiling.pieces(argument, place))
 
 
 def each_tile(
-    function: Callable[..., Any],
-    arrays: Sequence[Array],
-    spans: Plan,
-    chunks: Chunks,
-    out: Array = None,
+    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, out: Array = None
 ) -> list[Any]:
     """`function` on every tile of numpy arrays: its results in order, unless they go to `out`."""
 
-    shape = [sum(sizes) for sizes in chunks]
-    sources = [None if array is None else with_spans(array, spans) for array in arrays]
-
-    def work(tile: tuple[Index, tuple[slice, ...]]) -> Any:
-        index, place = tile
-        blocks = (s and take_window(s[0], window_at(s[1], index), place, shape) for s in sources)
-        result = function(window_at(spans, index), *blocks)
+    def work(tile: tuple[Index, Place]) -> Any:
+        _, place = tile
+        blocks = (None if each is None else take(each, tiling, place) for each in arguments)
+        result = function(tiling.window(place), *blocks)
         if out is None:
             return result
-        out[tile[1]] = result
+        out[place] = result
 
-    return in_threads(work, tiles(chunks))
+    return in_threads(work, tiles(tiling.chunks))
 
 
-def map_spans(
-    function: Callable[..., Any], arrays: Sequence[Array], spans: Plan, chunks: Chunks, dtype: Any
+def with_statistics_kept(arguments: Sequence[Argument]) -> list[Argument]:
+    """A lazy σ that the user gave may well come from the very image that it is given with."""
+    return [Whole(keep(each.array)) if isinstance(each, Whole) else each for each in arguments]
+
+
+def map_tiling(
+    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: Any
 ) -> Array:
-    """`function(window, *blocks)` for each window of `spans`, as blocks of sizes `chunks`.
+    """The array whose blocks are `function(window, *blocks)`.
 
-    The arrays have one rank. Axes of length 1, and batch axes whose length is not the result's,
+    The arguments have one rank. Axes of length 1, and batch axes whose length is not the result's,
     are passed whole; None is passed as it is.
     """
-    if any_lazy(arrays):
-        return lazy_windows(function, arrays, spans, chunks, dtype)
-    out = allocate([sum(sizes) for sizes in chunks], dtype)
-    each_tile(function, arrays, spans, chunks, out)
-    return out
+    if not any_lazy(arguments):
+        each_tile(function, arguments, tiling, out := allocate(tiling.shape, dtype))
+        return out
+    arguments = with_statistics_kept(arguments)
+    if (direct := read_by_windows(function, arguments, tiling, dtype)) is not None:
+        return direct
+    return chunked_as(exchanged(function, arguments, tiling, dtype), tiling.chunks)
+
+
+def with_halo(array: Array, modes: Sequence[str], depth: int, lead: int = 0) -> Tiling:
+    return Tiling(chunks_of(array, len(modes), depth, lead), tuple(modes), halo(depth))
 
 
 def map_windows(
     function: Callable[..., np.ndarray],
-    arrays: Sequence[Array],
+    arguments: Sequence[Argument],
     modes: Sequence[str],
-    depth: int | Sequence[int],
+    depth: int,
     dtype: Any,
     lead: int = 0,
 ) -> Array:
-    """`map_spans` on the first array's blocks, each with a halo; `function` returns the core."""
-    chunks = chunks_of(arrays, len(modes), int(np.max(depth)), lead)
-    return map_spans(function, arrays, plan(chunks, modes, depth), chunks, dtype)
+    """`map_tiling` on the first array's blocks, each with a halo; `function` returns the core."""
+    return map_tiling(function, arguments, with_halo(arguments[0], modes, depth, lead), dtype)
+
+
+def _of_values(
+    function: Callable[..., np.ndarray], window: Window, *blocks: np.ndarray
+) -> np.ndarray:
+    return function(*blocks)
+
+
+def map_values(function: Callable[..., np.ndarray], arrays: Sequence[Array], dtype: Any) -> Array:
+    """A function of each sample alone. Unlike dask's arithmetic, it keeps the arrays' recipes."""
+    if not is_lazy(*arrays):
+        return function(*arrays)
+    return map_windows(partial(_of_values, function), arrays, ["mirror"], 0, dtype)

@@ -1,133 +1,93 @@
-"""How the statistics of a whole array feed a second pass, without pinning it in memory."""
+"""A statistic takes a pass of its own over the data.
 
-import itertools
-import re
+If it shared its blocks with whatever comes next, every one of them would wait in memory until the
+statistic was known. So it works on a copy of its input's tasks, under other names.
+"""
+
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import dask
 import dask.array as da
-from dask.base import tokenize
-from dask.core import flatten
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.core import keys_in_tasks, subs
+from dask.highlevelgraph import HighLevelGraph, Layer
+from dask.task_spec import DataNode, GraphNode
 
-from xwave.chunked.graph import Array, Index, build, in_step, is_lazy
+from xwave.chunked.graph import Array, fingerprint, is_lazy, plain, upstream
 
-# Blocks are merged, and read anew, in a chain of links this long. Dask follows a chain in order,
-# row by row; a tree it visits in patches, whose rims all wait in memory.
-LINK = 16
-KEPT = "kept-"  # marks the results that later passes use without computing them again
-_GATE = f"{KEPT}gate"
+KEPT = "kept-"  # starts the name of a pass's result, which later passes share and never copy
 
 
-def _first(value: Any, *_: Any) -> Any:
-    return value
+class _Copy(Mapping[Any, Any]):
+    """A layer's tasks under new names, made when dask first asks for them.
 
-
-class Rerun(Mapping[Any, Any]):
-    """The tasks of `arrays` under new names, the first of them waiting for `gate`.
-
-    `dask.graph_manipulation.bind` has this job, but leaves the references inside `Task` objects
-    as they were, so that any sliced or rechunked input would stay pinned after all.
+    `dask.graph_manipulation.clone` has this job, but leaves the references inside `Task` objects as
+    they were, which breaks the graph of any sliced or rechunked array.
     """
 
-    def __init__(self, name: str, arrays: Sequence[Array], gate: Any) -> None:
-        self.name, self.arrays, self.gate = name, arrays, gate
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (self.tasks,)
+    def __init__(self, layer: Layer, inputs: Sequence[Layer], suffix: str) -> None:
+        self.layer, self.inputs, self.suffix = layer, inputs, suffix
 
     @cached_property
-    def tasks(self) -> dict[Any, Any]:
-        graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in self.arrays))
-        outputs = in_step([list(flatten(array.__dask_keys__())) for array in self.arrays])
-        kept = {key for name in graph.layers if name.startswith(KEPT) for key in graph.layers[name]}
-        with dask.config.set({"optimization.fuse.active": None}):
-            everything = da.optimize(graph, [*outputs, *kept])
-        # Literals, such as the file to read, stay shared: it is the reads that must wait.
-        kept |= {key for key, node in everything.items() if isinstance(node, DataNode)}
-        old, links = {}, {}
-        for count, output in enumerate(outputs):
-            pending, link = [output], count // (LINK * len(self.arrays))
-            while pending:
-                key = pending.pop()
-                if key in everything and not (key in old or key in kept or _is_gate(key)):
-                    old[key], links[key] = everything[key], link
-                    pending.extend(getattr(old[key], "dependencies", ()))
-            if output not in old:  # a block that is kept, or that a cluster holds, only waits
-                old[output], links[output] = TaskRef(output), link
-        new = {key: _renamed(key, self.name) for key in old}
-        gates = [self.gate, *((f"{_GATE}-{self.name}", i) for i in range(max(links.values())))]
-        tasks = {b: Task(b, _first, TaskRef(a)) for a, b in itertools.pairwise(gates)}
-        for key, node in old.items():
-            gate, needs = gates[links[key]], getattr(node, "dependencies", ())
-            inner = {d: new.get(d, gate) for d in needs if (d in new and d != key) or _is_gate(d)}
-            if inner:
-                tasks[new[key]] = node.substitute(inner, key=new[key])
-            else:
-                node = node if hasattr(node, "key") else DataNode(None, node)
-                tasks[new[key]] = Task(new[key], _first, node, TaskRef(gate))
-        return tasks
+    def _tasks(self) -> dict[Any, Any]:
+        new = {
+            key: _renamed(key, self.suffix) for each in (self.layer, *self.inputs) for key in each
+        }
+        return {new[key]: _rewired(task, new[key], new) for key, task in self.layer.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Copy, (self.layer, self.inputs, self.suffix)
 
     def __len__(self) -> int:
-        return len(self.tasks)
+        return len(self._tasks)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.tasks)
+        return iter(self._tasks)
 
     def __getitem__(self, key: Any) -> Any:
-        return self.tasks[key]
-
-
-def _is_gate(key: Any) -> bool:
-    # The whole name, since that of a task fused with a gate starts alike.
-    return isinstance(key, tuple) and bool(re.fullmatch(f"{_GATE}-[0-9a-f]{{32}}", key[0]))
+        return self._tasks[key]
 
 
 def _renamed(key: Any, suffix: str) -> Any:
     return (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
 
 
-def _gate_task(keys: Sequence[Any], index: Index) -> tuple[Any, ...]:
-    return (_first, None, *map(TaskRef, keys))
+def _rewired(task: Any, key: Any, new: Mapping[Any, Any]) -> Any:
+    if isinstance(task, DataNode):
+        return DataNode(key, task.value)
+    if isinstance(task, GraphNode):
+        return task.substitute({old: new[old] for old in task.dependencies if old in new}, key=key)
+    for old in keys_in_tasks(new, [task]):  # a task in dask's older form, or a plain value
+        task = subs(task, old, new[old])
+    return task
 
 
-def _alias_task(name: str, index: Index) -> tuple[Any, ...]:
-    return _first, TaskRef((name, *index))
+def for_own_pass(array: Array, owner: str) -> Array:
+    """`array`, computed anew for the statistic named `owner`."""
+    if not is_lazy(array) or array.name.startswith(KEPT):
+        return array
+    array = plain(array)
+    graph, suffix = array.dask, fingerprint(owner)
+    layers: dict[str, Mapping[Any, Any]] = dict(graph.layers)
+    needs, pending = dict(graph.dependencies), [array.name]
+    while pending:
+        if (copy := _renamed(name := pending.pop(), suffix)) not in layers:
+            inputs = [each for each in needs[name] if not each.startswith(KEPT)]
+            layers[copy] = _Copy(graph.layers[name], [graph.layers[n] for n in inputs], suffix)
+            needs[copy] = {_renamed(n, suffix) if n in inputs else n for n in needs[name]}
+            pending += inputs
+    name = _renamed(array.name, suffix)
+    copied = upstream(HighLevelGraph(layers, needs), [name])
+    return da.Array(copied, name, array.chunks, meta=array._meta)
+
+
+def _same(block: Any) -> Any:
+    return block
 
 
 def keep(array: Array) -> Array:
-    """Mark a small result of a whole pass as a statistic."""
-    if not is_lazy(array):
+    """Make a small array the result of a pass, however it is computed."""
+    if not is_lazy(array) or array.name.startswith(KEPT):
         return array
-    return build(
-        f"{KEPT}array", partial(_alias_task, array.name), array.chunks, array.dtype, [array]
-    )
-
-
-def again(arrays: Sequence[Array], after: Sequence[Array] = ()) -> list[Array]:
-    """`arrays`, to be computed anew once the statistics `after`, and all of their own, are known.
-
-    Sharing the first pass's blocks would keep every one of them in memory until then; and an array
-    that waited for fewer statistics than the others would run ahead of them, to the same effect.
-    """
-    lazy = [array for array in arrays if is_lazy(array)]
-    after = [statistic for statistic in after if is_lazy(statistic)]
-    gates = {frozenset(n for n in array.dask.layers if n.startswith(_GATE)) for array in lazy}
-    if not lazy or (not after and len(gates) == 1):
-        return list(arrays)
-    keys = list(flatten([statistic.__dask_keys__() for statistic in after]))
-    keys += [(name, 0) for name in sorted(frozenset().union(*gates))]
-    gate = build(_GATE, partial(_gate_task, keys), ((1,),), object, [*after, *lazy])
-    token = tokenize([array.name for array in lazy], gate.name)
-    tasks = Rerun(token, lazy, (gate.name, 0))
-    graph = HighLevelGraph.from_collections(f"again-{token}", tasks, dependencies=[gate, *lazy])
-    holder = da.Array(graph, f"again-{token}", ((1,),), dtype=object)
-    return [
-        build("again", partial(_alias_task, _renamed(a.name, token)), a.chunks, a.dtype, [holder])
-        if is_lazy(a)
-        else a
-        for a in arrays
-    ]
+    own = for_own_pass(array, array.name)
+    return own.map_blocks(_same, meta=own._meta, name=f"{KEPT}{own.name}")

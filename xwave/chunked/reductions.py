@@ -1,47 +1,89 @@
-"""Small results of a whole array: statistics, and lists."""
+"""Small results of a whole array: statistics, and a summary of each block."""
 
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from xwave.chunked import halos
-from xwave.chunked.exchange import lazy_windows
-from xwave.chunked.graph import Array, Chunks, Index, build, label_of, named, tiles
-from xwave.chunked.passes import KEPT, LINK
-from xwave.chunked.plans import plan
+from xwave.chunked.exchange import exchanged
+from xwave.chunked.graph import Array, Chunks, Index, from_tasks, is_lazy, name_for, tiles
+from xwave.chunked.passes import KEPT, for_own_pass
+from xwave.chunked.reading import read_by_windows
+from xwave.chunked.tiling import Argument, Tiling, array_of, replaced
+
+# Summaries are merged in a chain of links this long. Dask follows a chain in order, row by row; a
+# tree it visits in patches, whose neighbours all wait in memory.
+LINK = 16
 
 
-def _merge_task(
-    merge: Callable[..., Any], name: str, own: str, grid: Index, index: Index
-) -> tuple[Any, ...]:
-    *batch, link = index
-    group = range(link * LINK, min((link + 1) * LINK, math.prod(grid)))
-    places = (map(int, np.unravel_index(i, grid)) for i in group)
-    before = [TaskRef((own, *batch, link - 1))] if link else []
-    return (merge, *before, *(TaskRef((name, *batch, *place)) for place in places))
+def summaries(
+    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling
+) -> da.Array:
+    """An array whose blocks are whatever `function(window, *blocks)` returns, in its own pass."""
+    arguments = halos.with_statistics_kept(arguments)
+    if (direct := read_by_windows(function, arguments, tiling, object)) is not None:
+        return direct
+    owner = name_for(function, [array_of(a).name for a in arguments if is_lazy(array_of(a))])
+    own = [replaced(each, for_own_pass(array_of(each), owner)) for each in arguments]
+    return exchanged(function, own, tiling, object)
 
 
-def _finish_task(
-    finish: Callable[..., Any], name: str, link: int, chunks: Chunks, ndim: int, index: Index
-) -> tuple[Any, ...]:
-    shape = tuple(sizes[i] for sizes, i in zip(chunks, index))
-    return partial(_finish, finish, shape), TaskRef((name, *index[:-ndim], link))
+@dataclass(frozen=True, eq=False)
+class Reduction(Mapping[Any, Task]):
+    """The tasks that merge summaries into a statistic, made when dask first asks for them."""
 
+    name: str
+    chunks: Chunks
+    source: str  # the name of the summaries
+    grid: Index  # of their blocks, of which the first `batch` axes are not merged
+    batch: int
+    merge: Callable[..., Any]
+    finish: Callable[[Any], np.ndarray]
 
-def _finish(finish: Callable[..., Any], shape: Index, summary: Any) -> np.ndarray:
-    return np.asarray(finish(summary), np.float64).reshape(shape)
+    def finished(self, batch: Index, summary: Any) -> np.ndarray:
+        """The statistic's block, from all the summaries of its batch elements."""
+        shape = [sizes[i] for sizes, i in zip(self.chunks, (*batch, *[0] * len(self.chunks)))]
+        return np.asarray(self.finish(summary), np.float64).reshape(shape)
+
+    @cached_property
+    def _tasks(self) -> dict[Any, Task]:
+        tasks, bare = [], Reduction(*self.__reduce__()[1])
+        for batch in np.ndindex(self.grid[: self.batch]):
+            blocks = np.ndindex(self.grid[self.batch :])
+            before: list[Any] = []
+            for link in range(-(-math.prod(self.grid[self.batch :]) // LINK)):
+                refs = [TaskRef((self.source, *batch, *i)) for i in itertools.islice(blocks, LINK)]
+                tasks.append(Task((f"merge-{self.name}", *batch, link), self.merge, *before, *refs))
+                before = [tasks[-1].ref()]
+            key = (self.name, *batch, *[0] * (len(self.grid) - self.batch))
+            tasks.append(Task(key, bare.finished, batch, *before))
+        return {task.key: task for task in tasks}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Reduction, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._tasks)
+
+    def __getitem__(self, key: Any) -> Task:
+        return self._tasks[key]
 
 
 def reduce_windows(
     summarise: Callable[..., Any],
     merge: Callable[..., Any],
     finish: Callable[[Any], np.ndarray],
-    arrays: Sequence[Array],
+    arguments: Sequence[Argument],
     modes: Sequence[str],
     depth: int,
     size: int,
@@ -52,59 +94,21 @@ def reduce_windows(
     `summarise(window, *blocks)` describes a block's core, `merge(*summaries)` joins blocks of the
     same batch elements, and `finish(summary)` gives their numbers.
     """
-    ndim = len(modes)
-    chunks = halos.chunks_of(arrays, ndim, depth, lead)
-    spans = plan(chunks, modes, depth)
-    batch = chunks[:-ndim]
-    result = (*batch, *[(1,)] * (ndim - 1), (size,))
-    if not halos.any_lazy(arrays):
-        summaries = halos.each_tile(summarise, arrays, spans, chunks)
-        each = math.prod(map(len, spans))
-        out = np.empty([sum(sizes) for sizes in result])
-        for i, (_, place) in enumerate(tiles(result)):
-            out[place] = _finish(
-                finish, out[place].shape, merge(*summaries[i * each : (i + 1) * each])
-            )
+    tiling = halos.with_halo(arguments[0], modes, depth, lead)
+    chunks = (*tiling.chunks[: tiling.batch], *[(1,)] * (len(modes) - 1), (size,))
+    if not halos.any_lazy(arguments):
+        found = iter(halos.each_tile(summarise, arguments, tiling))
+        each = math.prod(map(len, tiling.chunks[tiling.batch :]))
+        out = np.empty([sum(sizes) for sizes in chunks])
+        for _, place in tiles(chunks):
+            out[place] = np.reshape(finish(merge(*itertools.islice(found, each))), out[place].shape)
         return out
-    blocks = lazy_windows(summarise, arrays, spans, chunks, object)
-    grid = blocks.numblocks[-ndim:]
-    links, name = -(-math.prod(grid) // LINK), f"merge-{tokenize(merge, blocks.name)}"
-    make = partial(_merge_task, merge, blocks.name, name, grid)
-    chain = named(name, make, (*batch, (1,) * links), object, [blocks])
-    last = partial(_finish_task, finish, name, links - 1, result, ndim)
-    return build(KEPT + label_of(finish), last, result, np.float64, [chain])
+    blocks = summaries(summarise, arguments, tiling)
+    name = KEPT + name_for(finish, merge, blocks.name)
+    tasks = Reduction(name, chunks, blocks.name, blocks.numblocks, tiling.batch, merge, finish)
+    return from_tasks(name, tasks, chunks, np.float64, [blocks])
 
 
 def total(*summaries: np.ndarray) -> np.ndarray:
     """The `merge` of summaries that are sums."""
     return np.sum(summaries, axis=0)
-
-
-def _boxed(value: Any) -> np.ndarray:
-    box = np.empty(1, object)
-    box[0] = value
-    return box
-
-
-def _box_task(name: str, grid: Index, index: Index) -> tuple[Any, ...]:
-    return _boxed, TaskRef((name, *map(int, np.unravel_index(index[0], grid))))
-
-
-def list_windows(
-    function: Callable[..., Any], arrays: Sequence[Array], modes: Sequence[str], depth: int
-) -> Array:
-    """A vector of whatever `function(window, *blocks)` returns for each block."""
-    chunks = halos.chunks_of(arrays, len(modes), depth)
-    spans = plan(chunks, modes, depth)
-    if not halos.any_lazy(arrays):
-        return np.concatenate(
-            [_boxed(each) for each in halos.each_tile(function, arrays, spans, chunks)]
-        )
-    found = lazy_windows(function, arrays, spans, chunks, object)
-    return build(
-        "list",
-        partial(_box_task, found.name, found.numblocks),
-        ((1,) * found.npartitions,),
-        object,
-        [found],
-    )

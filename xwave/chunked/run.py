@@ -1,154 +1,170 @@
-"""Running graphs, with a progress bar, on threads or on a cluster."""
+"""Computing: first the statistics, pass by pass, and then the blocks to write or to collect."""
 
 import io
-import sys
-import uuid
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
+import cloudpickle
 import dask
 import numpy as np
-from dask.base import get_scheduler, tokenize
-from dask.callbacks import Callback
-from dask.task_spec import TaskRef
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode
 
-from xwave._extras import require
-from xwave.chunked.graph import Array, Index, is_lazy, named, tiles
-from xwave.chunked.passes import Rerun
-
-Place = tuple[slice, ...]
+from xwave.chunked import halos
+from xwave.chunked.batches import Call, batches, progress_bar, run
+from xwave.chunked.graph import Array, Index, Place, Places, plain, upstream
+from xwave.chunked.passes import KEPT
+from xwave.chunked.reductions import LINK, Reduction, summaries
+from xwave.chunked.tiling import Argument
 
 Item = TypeVar("Item")
+Blocks = dict[Index, np.ndarray]
 
-_ITEMS_A_TASK = 16
-
-fingerprint = tokenize
-
-
-def _client() -> Any:
-    """The distributed client that would run a graph now, if any."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "scheduler_info") else None
+compute = dask.compute
 
 
-@contextmanager
-def using(workers: int | None, address: str | None) -> Iterator[None]:
-    """Compute on so many threads, or on the cluster whose scheduler is at `address`."""
-    if address is None:
-        with dask.config.set(num_workers=workers):
-            yield
-        return
-    distributed = require("distributed", "distributed")
-    with distributed.Client(address, timeout=10):
-        yield
+class Memory(Protocol):
+    """The statistics that are known already, by name."""
+
+    def get(self, name: str, /) -> Blocks | None: ...
+    def __setitem__(self, name: str, blocks: Blocks, /) -> None: ...
 
 
-def _bar(label: str, unit: str, progress: bool | None, **counts: int) -> Any:
-    if progress is None:
-        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-        progress = hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # it falls back to text
-        from tqdm.auto import tqdm
-    return tqdm(desc=label, unit=unit, disable=not progress, smoothing=0.05, **counts)
+def _same(block: Item) -> Item:
+    return block
 
 
-def _wait(array: Array, label: str, progress: bool | None, done: int = 0) -> Array:
-    """`array`, persisted. `done` blocks count as finished already."""
-    if (client := _client()) is None:
-        with _bar(label, "task", progress) as bar:
-
-            def start(graph: Any, state: Any) -> None:
-                bar.reset(len(state["ready"]) + len(state["waiting"]))
-
-            with Callback(start_state=start, posttask=lambda *_: bar.update()):
-                return array.persist()
-    import distributed
-
-    array = client.persist(array)
-    futures = distributed.futures_of(array)
-    try:
-        with _bar(label, "chunk", progress, total=done + len(futures), initial=done) as bar:
-            for future in distributed.as_completed(futures):
-                if future.status != "finished":
-                    future.result()
-                bar.update()
-    except BaseException:
-        client.cancel(futures)
-        raise
-    return array
-
-
-def gather(array: Array, label: str, progress: bool | None) -> np.ndarray:
-    """A small result of much work, as a numpy array."""
-    return _wait(array, label, progress).compute() if is_lazy(array) else array
+def _measure(graph: HighLevelGraph, wanted: Sequence[Reduction], bar: Any) -> list[Blocks]:
+    """Summaries are merged where they are made, a link at a time, and the links here."""
+    totals: list[dict[Index, Any]] = [{} for _ in wanted]
+    for batch in batches(graph, [(each.source, each.grid) for each in wanted]):
+        calls: list[Call] = []
+        owners: list[tuple[int, Index]] = []
+        for (which, lead), group in itertools.groupby(
+            batch, lambda b: (b[0], b[1][: wanted[b[0]].batch])
+        ):
+            keys = [(wanted[which].source, *index) for _, index in group]
+            calls += [
+                Call(wanted[which].merge, keys[i : i + LINK]) for i in range(0, len(keys), LINK)
+            ]
+            owners += [(which, lead)] * (len(calls) - len(owners))
+        for (which, lead), summary in zip(owners, run(calls, graph, bar.update)):
+            before = [totals[which][lead]] if lead in totals[which] else []
+            totals[which][lead] = wanted[which].merge(*before, summary)
+    return [
+        {
+            (*lead, *[0] * (len(each.grid) - each.batch)): each.finished(lead, s)
+            for lead, s in own.items()
+        }
+        for each, own in zip(wanted, totals)
+    ]
 
 
-def compute(*arrays: Array) -> tuple[np.ndarray, ...]:
-    return dask.compute(*arrays)
+def _with_values(graph: HighLevelGraph, name: str, blocks: Blocks) -> HighLevelGraph:
+    layer: dict[Any, DataNode] = {
+        (name, *index): DataNode((name, *index), block) for index, block in blocks.items()
+    }
+    return HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: set()})
+
+
+def _reductions(graph: HighLevelGraph, names: Sequence[str]) -> dict[str, Reduction]:
+    layers = upstream(graph, names).layers
+    found = {
+        n: getattr(layer, "mapping", None) for n, layer in layers.items() if n.startswith(KEPT)
+    }
+    return {name: each for name, each in sorted(found.items()) if isinstance(each, Reduction)}
+
+
+def _settled(
+    arrays: Sequence[Array], label: str, progress: bool | None, memory: Memory
+) -> tuple[HighLevelGraph, str]:
+    """The arrays' graph with values in place of its statistics, and the last pass's label."""
+    graph, names = HighLevelGraph.merge(*(a.dask for a in arrays)), [a.name for a in arrays]
+    for name in _reductions(graph, names):
+        graph = _with_values(graph, name, known) if (known := memory.get(name)) else graph
+    passes: list[list[Reduction]] = []
+    pending = _reductions(graph, names)
+    while pending:
+        passes.append(
+            [r for r in pending.values() if not {*_reductions(graph, [r.source])} & {*pending}]
+        )
+        pending = {name: r for name, r in pending.items() if all(r is not p for p in passes[-1])}
+    for number, wanted in enumerate(passes, 1):
+        count = sum(math.prod(each.grid) for each in wanted)
+        with progress_bar(f"pass {number} of {len(passes) + 1}, measuring", count, progress) as bar:
+            for each, blocks in zip(wanted, _measure(graph, wanted, bar)):
+                memory[each.name] = blocks
+                graph = _with_values(graph, each.name, blocks)
+    return graph, f"pass {len(passes) + 1} of {len(passes) + 1}, {label}"
 
 
 class Sink(NamedTuple):
-    """An array to write: `write(place, block)` gets each block, but for those that are `done`.
-
-    It may return a checksum of what it wrote.
-    """
+    """An array to write. `write` and `check` run where the tasks do."""
 
     array: Array
-    write: Callable[[Place, np.ndarray], int | None]
-    done: Callable[[Index], bool] = lambda index: False
+    write: Callable[[Place, np.ndarray], Any]
+    # Whether a block is whole on the disk, given what `write` returned, if it has just run.
+    check: Callable[[Place, Any], bool]
+    present: Callable[[Index], bool] | None = None  # whether an earlier run left a block
 
 
-def _write(write: Callable[..., int | None], place: Place, block: np.ndarray) -> np.ndarray:
-    return np.array([write(place, block) or 0], np.int64)
+def _each(checks: Sequence[Callable[[], bool]]) -> list[bool]:
+    return [check() for check in checks]
 
 
-def _write_task(sinks: Sequence[Any], todo: Sequence[Any], index: Index) -> tuple[Any, ...]:
-    which, block, place = todo[index[0]]
-    name, write = sinks[which]
-    return partial(_write, write, place), TaskRef((name, *block))
+def _verdicts(checks: Sequence[Callable[[], bool]]) -> list[bool]:
+    calls = [Call(partial(_each, checks[i : i + LINK])) for i in range(0, len(checks), LINK)]
+    return [verdict for group in run(calls, None, _same) for verdict in group]
 
 
-def store(sinks: Sequence[Sink], label: str, progress: bool | None) -> list[int]:
-    """Write the blocks that are not done, and return their checksums in order."""
-    todo = [
-        (which, index, place)
-        for which, sink in enumerate(sinks)
-        for index, place in tiles(sink.array.chunks)
-        if not sink.done(index)
-    ]
-    if not todo:
-        return []
-    make = partial(_write_task, [(sink.array.name, sink.write) for sink in sinks], todo)
-    # Never the same tasks twice: a cluster would remember them as done.
-    name = f"write-{uuid.uuid4().hex}"
-    writes = named(name, make, ((1,) * len(todo),), np.int64, [sink.array for sink in sinks])
-    done = sum(sink.array.npartitions for sink in sinks) - len(todo)
-    return _wait(writes, label, progress, done).compute().tolist()
+def store(sinks: Sequence[Sink], progress: bool | None, memory: Memory | None = None) -> None:
+    """Write each block that is not there yet, and check it."""
+    if not sinks:
+        return
+    arrays = [plain(sink.array) for sink in sinks]
+    graph, label = _settled(arrays, "writing", progress, {} if memory is None else memory)
+    places = [Places(array.chunks) for array in arrays]
+    with progress_bar(label, sum(array.npartitions for array in arrays), progress) as bar:
+        for batch in batches(graph, [(array.name, array.numblocks) for array in arrays]):
+            found = [(w, i) for w, i in batch if (present := sinks[w].present) and present(i)]
+            checks = [partial(sinks[w].check, places[w][i], None) for w, i in found]
+            done = set(itertools.compress(found, _verdicts(checks)))
+            bar.update(len(done))
+            todo = [block for block in batch if block not in done]
+            calls = [
+                Call(partial(sinks[w].write, places[w][i]), [(arrays[w].name, *i)]) for w, i in todo
+            ]
+            written = zip(todo, run(calls, graph, bar.update))
+            if broken := _verdicts(
+                [partial(sinks[w].check, places[w][i], r) for (w, i), r in written]
+            ).count(False):
+                raise OSError(
+                    f"{broken} chunks do not hold what was written to them: "
+                    "is the disk full, or unseen by a worker?"
+                )
 
 
-def _on_each(function: Callable[[Item], int], items: Sequence[Item]) -> np.ndarray:
-    return np.array([function(item) for item in items], np.int64)
-
-
-def map_items(
-    function: Callable[[Item], int], items: Sequence[Item], label: str, progress: bool | None
-) -> list[int]:
-    """`function` of each item, worked out wherever graphs run now."""
-    if not items:
-        return []
-    groups = [items[i : i + _ITEMS_A_TASK] for i in range(0, len(items), _ITEMS_A_TASK)]
-    tasks = [(partial(_on_each, function, group),) for group in groups]
-    name, chunks = f"{label}-{uuid.uuid4().hex}", (tuple(map(len, groups)),)
-    results = named(name, partial(_listed, tasks), chunks, np.int64, [])
-    return gather(results, label, progress).tolist()
-
-
-def _listed(tasks: Sequence[Any], index: Index) -> tuple[Any, ...]:
-    return tasks[index[0]]
+def collect(
+    function: Callable[..., Item],
+    arguments: Sequence[Argument],
+    modes: Sequence[str],
+    depth: int,
+    label: str,
+    progress: bool | None,
+) -> list[Item]:
+    """Whatever `function(window, *blocks)` returns for each block, in no set order."""
+    tiling = halos.with_halo(arguments[0], modes, depth)
+    if not halos.any_lazy(arguments):
+        return halos.each_tile(function, arguments, tiling)
+    blocks, found = summaries(function, arguments, tiling), []
+    graph, label = _settled([blocks], label, progress, {})
+    with progress_bar(label, blocks.npartitions, progress) as bar:
+        for batch in batches(graph, [(blocks.name, blocks.numblocks)]):
+            found += run([Call(_same, [(blocks.name, *i)]) for _, i in batch], graph, bar.update)
+    return found
 
 
 def walk_graphs(arrays: Sequence[Array], visit: Callable[[object, bool], bool]) -> bool:
@@ -157,28 +173,19 @@ def walk_graphs(arrays: Sequence[Array], visit: Callable[[object, bool], bool]) 
     It is also told whether those tasks have no input, and says whether to look inside the object.
     The result is False if some such task could not be looked through.
     """
-    import cloudpickle
-
-    pending, seen, complete = list(arrays), set(), True
 
     class Walker(cloudpickle.Pickler):
         at_root = False
 
         def persistent_id(self, item: object) -> int | None:
-            if isinstance(item, Rerun):
-                pending.extend(item.arrays)
-                return 0
             return None if visit(item, self.at_root) else 0
 
-    while pending:
-        graph = pending.pop().__dask_graph__()
-        for name, layer in getattr(graph, "layers", {id(graph): graph}).items():
-            if name not in seen:
-                seen.add(name)
-                walker = Walker(io.BytesIO())
-                walker.at_root = not getattr(graph, "dependencies", {}).get(name)
-                try:
-                    walker.dump(layer)
-                except Exception:  # a user's task may hold what cannot be pickled, such as a lock
-                    complete = complete and not walker.at_root
+    graph, complete = HighLevelGraph.merge(*(plain(array).dask for array in arrays)), True
+    for name, layer in graph.layers.items():
+        walker = Walker(io.BytesIO())
+        walker.at_root = not graph.dependencies[name]
+        try:
+            walker.dump(layer)
+        except Exception:  # a user's task may hold what cannot be pickled, such as a lock
+            complete = complete and not walker.at_root
     return complete

@@ -8,13 +8,13 @@ import numpy as np
 
 from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, is_lazy, regular
-from xwave.chunked.passes import again, keep
-from xwave.chunked.plans import Apart, Plan, plan
+from xwave.chunked.passes import keep
+from xwave.chunked.tiling import Apart, Tiling, halo
 from xwave.kernels import atrous, spectral
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.resample import Grid, resampled, source_span
 from xwave.kernels.spectral import Above, Below, Response, Stretched
-from xwave.kernels.window import Window, as_float, cut, float_type, whole
+from xwave.kernels.window import Span, Window, as_float, cut, float_type, whole
 
 Grids = tuple[Grid, ...]
 
@@ -53,13 +53,16 @@ def shrunk_chunks(
     return (*array.chunks[: -len(sizes)], *new)
 
 
-def _apart(array: Array, spans: Plan, old: Grids, new: Grids, half: int) -> Apart:
-    return Apart(
-        array,
-        tuple(
-            tuple(source_span(s, a, b, half) for s in axis) for axis, a, b in zip(spans, old, new)
-        ),
-    )
+def _source(old: Grids, new: Grids, half: int, axis: int, core: Span) -> Span:
+    return source_span(core, old[axis], new[axis], half)
+
+
+def _apart(array: Array, old: Grids, new: Grids, half: int) -> Apart:
+    return Apart(array, partial(_source, old, new, half))
+
+
+def _on(grids: Grids, chunks: Chunks) -> Tiling:
+    return Tiling(chunks, tuple(grid.mode for grid in grids), halo(0))
 
 
 def _resample(
@@ -82,15 +85,9 @@ def resample(
 
     As a step of its own, a small array would be enlarged at once and wait in memory for `base`.
     """
-    spans = plan(chunks, [grid.mode for grid in new])
     function = partial(_resample, old=old, new=new, half=half, sign=sign)
-    return halos.map_spans(
-        function,
-        [_apart(array, spans, old, new, half), base],
-        spans,
-        chunks,
-        float_type(array.dtype),
-    )
+    arguments = [_apart(array, old, new, half), base]
+    return halos.map_tiling(function, arguments, _on(new, chunks), float_type(array.dtype))
 
 
 def _filter(
@@ -138,14 +135,11 @@ def _decimate(
 
 def decimate(array: Array, response: Response, old: Grids, new: Grids, chunks: Chunks) -> Array:
     """`array` through a low-pass `response`, on the coarser grids `new`."""
-    depth, spans = (
-        _bounded_reach(response, len(old)),
-        plan(chunks, [grid.mode for grid in new]),
-    )
+    depth = _bounded_reach(response, len(old))
     workers = 1 if is_lazy(array) else halos.cores()
     function = partial(_decimate, response=response, old=old, new=new, depth=depth, workers=workers)
-    source = _apart(array, spans, old, new, _OVERSAMPLED_TAPS + depth)
-    return halos.map_spans(function, [source], spans, chunks, float_type(array.dtype))
+    source = _apart(array, old, new, _OVERSAMPLED_TAPS + depth)
+    return halos.map_tiling(function, [source], _on(new, chunks), float_type(array.dtype))
 
 
 class Job(NamedTuple):
@@ -204,15 +198,15 @@ def _with_the_rest(job: Job, lowest: dict[Response, Array]) -> list[Array]:
         else _bounded_reach(near, ndim)
         for near in nears
     ]
-    # One halo for all, or each would keep a rim of its own for every block.
-    spans, results = plan(array.chunks, modes, max(depths)), []
+    results = []
     for response, near, depth in zip(job.responses, nears, depths):
         function, arguments = partial(_filter, response=near, depth=depth), [array]
         if response in lowest:
             function = partial(function, grids=job.grids)
-            arguments.append(_apart(lowest[response], spans, *job.grids, _OVERSAMPLED_TAPS))
+            arguments.append(_apart(lowest[response], *job.grids, _OVERSAMPLED_TAPS))
         dtype = float_type(array.dtype)
-        results.append(halos.map_spans(function, arguments, spans, array.chunks, dtype))
+        # One exchange for all, or each would keep the neighbours of every block.
+        results.append(halos.map_windows(function, arguments, modes, max(depths), dtype))
     return results
 
 
@@ -223,9 +217,4 @@ def filter_all(*jobs: Job) -> list[list[Array]]:
     the lowest frequencies need only a coarse copy, and the smooth rest has a short kernel. That
     takes two passes, which the jobs share.
     """
-    lowest = [_lowest(job) for job in jobs]
-    arrays = again([job.array for job in jobs], [part for each in lowest for part in each.values()])
-    return [
-        _with_the_rest(job._replace(array=array), parts)
-        for job, array, parts in zip(jobs, arrays, lowest)
-    ]
+    return [_with_the_rest(job, _lowest(job)) for job in jobs]

@@ -234,7 +234,7 @@ class Job:
 @contextmanager
 def started(options: dict[str, Any]) -> Iterator[tuple[Job, Any]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
-    from xwave.chunked.run import using
+    from xwave.chunked.batches import using
     from xwave.transforms.labels import choose_dims
 
     work = Job(**{name: options.pop(name) for name in Job.__dataclass_fields__})

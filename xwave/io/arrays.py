@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from xwave.chunked.run import Place
+from xwave.chunked.graph import Place
 from xwave.io.location import Location
 from xwave.io.streams import Stream
 from xwave.transforms.gaps import Gaps

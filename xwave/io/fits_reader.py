@@ -16,7 +16,7 @@ import xarray as xr
 
 from xwave import _checks, _wcs
 from xwave._extras import require
-from xwave.chunked.run import Place
+from xwave.chunked.graph import Place
 from xwave.io.arrays import FileArray, RawArray, bands, default_dims
 from xwave.io.streams import Stream
 

@@ -21,7 +21,7 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import FsspecStore, LocalStore
 
 from xwave._extras import require
-from xwave.chunked.run import fingerprint
+from xwave.chunked.graph import fingerprint
 
 PathLike = str | os.PathLike[str]
 Options = dict[str, Any]  # for fsspec
@@ -124,6 +124,15 @@ class Location:
             for name, info in found.items()
             if name == path or name.startswith(f"{path}/")
         }
+
+    def names(self) -> set[str]:
+        """Of what lies directly in this folder, if there is one."""
+        fs, path = self.resolved()
+        try:
+            found = os.listdir(path) if self.local else fs.ls(path, detail=False)
+        except FileNotFoundError:
+            return set()
+        return {posixpath.basename(name) for name in found}
 
     def remove(self, names: Iterable[str] | None = None) -> None:
         """Delete these files below it, or all of it."""

@@ -3,13 +3,15 @@
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.run import fingerprint
+from xwave.chunked.graph import Place, fingerprint
+from xwave.chunked.reading import stored
 from xwave.io import formats, zarr_attrs, zarr_reader
 from xwave.io.arrays import Masked
 from xwave.io.chunking import good_chunks
@@ -109,6 +111,18 @@ def _version(location: Location, image: xr.DataArray) -> list[str]:
     return [file.stamp() or uuid.uuid4().hex for file in files]
 
 
+def _region(variable: xr.Variable, place: Place) -> np.ndarray:
+    return variable[place].to_numpy()
+
+
+def _note_stored(lazy: xr.Variable, chunked: xr.Variable) -> None:
+    """So that windows of a large mosaic can be read straight from its store."""
+    if chunked.chunks and chunked.size:
+        native = lazy.encoding.get("preferred_chunks", {})
+        piece = [int(np.max(native.get(dim, 1))) for dim in lazy.dims]
+        stored(chunked.data, partial(_region, lazy.to_base_variable()), piece)
+
+
 def open_dataarray(
     path_or_url: PathLike,
     variable: str | int | None = None,
@@ -162,7 +176,9 @@ def open_dataarray(
             raise ValueError(f"chunks needs a size for each of {image.dims}, got {chunks}")
         chunks = dict(zip(image.dims, chunks))
     token = fingerprint(location.url, variable, values, _version(location, image))
-    return image.chunk(chunks, name_prefix="open-", token=token)
+    chunked = image.chunk(chunks, name_prefix="open-", token=token)
+    _note_stored(image.variable, chunked.variable)
+    return chunked
 
 
 def open_transform(path_or_url: PathLike, *, storage_options: Options | None = None) -> Result:
@@ -183,9 +199,11 @@ def open_transform(path_or_url: PathLike, *, storage_options: Options | None = N
     with _naming(location, "zarr"):
         options = zarr_reader.open_options(location)
         tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
+        lazy = xr.open_datatree(location.zarr_store(), cache=False, decode_coords="all", **options)
         for node in tree.subtree:
             node.attrs = zarr_attrs.decoded(node.attrs)
-            for variable in node.variables.values():
+            for name, variable in node.variables.items():
+                _note_stored(lazy[node.path].variables[name], variable)
                 variable.attrs = zarr_attrs.decoded(variable.attrs)
         result = tree if isinstance(described(tree.attrs), Decimated) else tree.to_dataset()
     result.encoding["source"] = location.url

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xwave.chunked.graph import Array, tiles
-from xwave.chunked.run import Place, Sink, map_items, store
+from xwave.chunked.graph import Array, Place
+from xwave.chunked.run import Sink, store
 
 
 @dataclass(frozen=True)
@@ -67,22 +67,19 @@ class RawFile:
                 checksum = zlib.crc32(data, checksum)
         return checksum
 
-    def checksum(self, place: Place) -> int:
-        """What `write` returned, if the file holds what it was given."""
+    def holds(self, place: Place, written: int) -> bool:
+        """Whether the file has the block for which `write` returned `written`."""
         checksum = 0
         with open(self.path, "rb", buffering=0) as file:
             for start, part in self._runs(place):
                 count = math.prod(s.stop - s.start for s in part if isinstance(s, slice))
                 file.seek(start)
                 checksum = zlib.crc32(file.read(count * self.dtype.itemsize), checksum)
-        return checksum
+        return checksum == written
 
     def fill(self, array: Array, progress: bool | None) -> None:
         """Write all of `array`, and read it back."""
-        written = store([Sink(array, self.write)], "writing", progress)
-        places = [place for _, place in tiles(array.chunks)]
-        if map_items(self.checksum, places, "checking", progress) != written:
-            raise OSError("the new file does not hold what was written to it; is the disk full?")
+        store([Sink(array, self.write, self.holds)], progress)
 
 
 def _by_tile(along: slice, size: int) -> list[tuple[int, int, int]]:

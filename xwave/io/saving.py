@@ -166,4 +166,4 @@ def save(
     staging.check()  # at once, since planning may take a while
     plan = Plan(tree)
     with staging.building(Job(inputs.stamp(), plan.fingerprint())):
-        plan.write(staging.new, staging.scratch, progress)
+        plan.write(staging.new, staging.scratch, staging.statistics, progress)

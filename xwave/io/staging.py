@@ -1,13 +1,19 @@
 """A result is built beside its target, and takes the target's name only once it is whole."""
 
+import io
 import json
 import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
+from zipfile import BadZipFile
+
+import numpy as np
 
 from xwave import _checks
+from xwave.chunked.graph import fingerprint
+from xwave.chunked.run import Blocks
 from xwave.io import locks
 from xwave.io.location import ZARR_MARKERS, Location
 
@@ -33,6 +39,25 @@ def sync(path: str) -> None:
         os.close(descriptor)
 
 
+class SavedStatistics:
+    """The results of finished passes, so that a resumed save need not read everything again."""
+
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder
+
+    def get(self, name: str) -> Blocks | None:
+        try:
+            with np.load(io.BytesIO((self.folder / fingerprint(name)).read())) as saved:
+                return {tuple(json.loads(index)): saved[index] for index in saved}
+        except (FileNotFoundError, BadZipFile, EOFError, ValueError):  # torn: zip has checksums
+            return None
+
+    def __setitem__(self, name: str, blocks: Blocks) -> None:
+        file = io.BytesIO()
+        np.savez(file, **{json.dumps(index): block for index, block in blocks.items()})  # type: ignore[arg-type]
+        (self.folder / fingerprint(name)).write(file.getvalue())
+
+
 def _is_metadata(name: str) -> bool:
     return name.rpartition("/")[2] in (*ZARR_MARKERS, ".zmetadata")
 
@@ -42,6 +67,7 @@ class Staging:
 
     - a lock, and a manifest that says which job this is;
     - ``new``, the store that grows, and for an instant the ``old`` one;
+    - the statistics that have been measured;
     - a scratch folder of this run's own. A later run deletes it, so that any worker that has
       outlived this run can write no more.
     """
@@ -59,6 +85,7 @@ class Staging:
         self.overwrite, self.as_store = overwrite, as_store
         self.folder = target.with_ending(".partial")
         self.manifest, self.new = self.folder / "unfinished.json", self.folder / "new"
+        self.statistics = SavedStatistics(self.folder / "statistics")
         self.scratch = self.folder / "scratch" / uuid.uuid4().hex
 
     def _notes(self) -> dict[str, Any]:
@@ -161,6 +188,7 @@ class Staging:
         (self.folder / "scratch").remove()
         if not resumes:
             self.new.remove()
+            self.statistics.folder.remove()
             self._note(job=job and job._asdict())
         if self.folder.local:
             os.makedirs(self.scratch.url)
@@ -215,5 +243,5 @@ class Staging:
 
     def _discard(self) -> None:
         # The manifest goes last: without it the folder would not be known as ours.
-        for part in (self.new, self.folder / "old", self.folder / "scratch", self.manifest):
-            part.remove()
+        for part in ("new", "old", "scratch", "statistics", "unfinished.json"):
+            (self.folder / part).remove()

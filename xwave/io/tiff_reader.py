@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 
 from xwave._extras import require
-from xwave.chunked.run import Place
+from xwave.chunked.graph import Place
 from xwave.io import geotiff
 from xwave.io.arrays import FileArray, RawArray, pick
 from xwave.io.location import Location

@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 from xwave import _checks
-from xwave.chunked.run import Place
+from xwave.chunked.graph import Place
 from xwave.io import netcdf, zarr_attrs
 from xwave.io.arrays import FileArray, default_dims, pick
 from xwave.io.location import Location

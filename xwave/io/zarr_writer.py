@@ -5,8 +5,8 @@ import os
 import re
 import uuid
 import warnings
-from collections.abc import Hashable
-from functools import partial
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from numcodecs import CRC32C, Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from xwave.chunked.graph import Array, Index, chunked_as, placeholder, regular
-from xwave.chunked.run import Place, Sink, fingerprint, map_items, store
+from xwave.chunked.graph import Array, Index, Place, chunked_as, fingerprint, placeholder, regular
+from xwave.chunked.run import Memory, Sink, store
 from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
 from xwave.io.location import ZARR_MARKERS, Location
@@ -26,6 +26,7 @@ from xwave.transforms.labels import choose_dims, fresh_coords
 # Blosc cannot take a larger buffer.
 MAX_CHUNK_BYTES = 2**31 - 2**10
 _BLOSC_HEADER = 16
+_FOLDERS_IN_VIEW = 1024
 
 _BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 3}
 
@@ -92,8 +93,8 @@ class Plan:
                 and variable.dtype.kind in "biufc"
             ):
                 array = self.arrays[f"{node.path}/{name}".strip("/")] = in_regular_chunks(variable)
-                data = placeholder(array)
-                encoding["compressors"] = codecs(variable.dtype)
+                data: Array = placeholder(array)
+                encoding |= {"compressors": codecs(variable.dtype), "chunks": array.chunksize}
             else:
                 data = variable.to_numpy()
                 data = (
@@ -113,30 +114,23 @@ class Plan:
         }
         return fingerprint({path: array.name for path, array in self.arrays.items()}, files)
 
-    def write(self, location: Location, scratch: Location, progress: bool | None) -> None:
+    def write(
+        self, location: Location, scratch: Location, statistics: Memory, progress: bool | None
+    ) -> None:
         """Write what `location` lacks, and check all of it. `scratch` takes unfinished chunks."""
-        keys = [
-            _key(path, index)
-            for path, array in self.arrays.items()
-            for index in np.ndindex(array.numblocks)
-        ]
-        present = location.files()
-        done = _intact(location, [key for key in keys if key in present], progress)
+        # A folder at a time, since a mosaic's whole listing would fill the memory.
+        listing = lru_cache(_FOLDERS_IN_VIEW)(lambda folder: (location / folder).names())
+        resuming = location.exists()
         sinks = [
             Sink(
                 array,
                 partial(_write_block, location / path, scratch, array.chunksize, array.dtype),
-                partial(_is_done, done, path),
+                partial(_is_intact, location / path, array.chunksize),
+                partial(_is_present, listing, path) if resuming else None,
             )
             for path, array in self.arrays.items()
         ]
-        store(sinks, "writing", progress)
-        new = [key for key in keys if key not in done]
-        if broken := sorted(set(new) - _intact(location, new, progress)):
-            raise OSError(
-                f"{len(broken)} chunks, such as {location / broken[0]}, do not hold what was "
-                "written. Is the disk full, or unseen by a worker? The same save mends them."
-            )
+        store(sinks, progress, statistics)
         for name in sorted(self.files, key=lambda name: name == "zarr.json"):
             (file := location / name).write(self.files[name])
             if file.read() != self.files[name]:
@@ -145,21 +139,21 @@ class Plan:
                 sync(file.url)
 
 
-def _key(path: str, index: Index) -> str:
-    return "/".join([path, "c", *map(str, index)])
+def _chunk_at(array: Location, shape: Index, place: Place) -> Location:
+    return array / "/".join(["c", *(str(s.start // n) for s, n in zip(place, shape))])
 
 
-def _is_done(done: set[str], path: str, index: Index) -> bool:
-    return _key(path, index) in done
+def _is_present(listing: Callable[[str], set[str]], path: str, index: Index) -> bool:
+    return str(index[-1]) in listing("/".join([path, "c", *map(str, index[:-1])]))
 
 
 def _checksum(packed: bytes) -> bytes:
     return CRC32C.checksum(packed).to_bytes(4, "little")
 
 
-def _is_intact(store: Location, key: str) -> bool:
+def _is_intact(array: Location, shape: Index, place: Place, written: None) -> bool:
     """Whether a chunk is whole; if so, it is now safe on the disk too."""
-    chunk = store / key
+    chunk = _chunk_at(array, shape, place)
     try:
         data = chunk.read()
     except FileNotFoundError:
@@ -170,11 +164,6 @@ def _is_intact(store: Location, key: str) -> bool:
     if chunk.local:
         sync(chunk.url)
     return True
-
-
-def _intact(store: Location, keys: list[str], progress: bool | None) -> set[str]:
-    verdicts = map_items(partial(_is_intact, store), keys, "checking", progress)
-    return {key for key, whole in zip(keys, verdicts) if whole}
 
 
 def _write_block(
@@ -196,7 +185,7 @@ def _write_block(
         np.ascontiguousarray(block, dtype.newbyteorder("<"))
     )
     checksum = _checksum(packed)
-    chunk = array / "/".join(["c", *(str(s.start // n) for s, n in zip(place, shape))])
+    chunk = _chunk_at(array, shape, place)
     if chunk.local:
         with open(unfinished := (scratch / uuid.uuid4().hex).url, "wb") as file:
             file.writelines([packed, checksum])

@@ -9,9 +9,9 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
-from xwave.chunked.plans import Apart
+from xwave.chunked.halos import map_values, map_windows
 from xwave.chunked.reductions import reduce_windows, total
+from xwave.chunked.tiling import Whole
 from xwave.kernels import atrous, deconvolution, scaled_landweber
 from xwave.kernels.blur import SEAM, Blur, periodic, trimmed, width
 from xwave.kernels.fill import fill, steps_to_cover
@@ -152,7 +152,6 @@ def _on_psf_wavelets(
     array: Array, labels: Labels, transform: Fourier, noise: Noise, settings: Settings
 ) -> Array:
     """Section 4.3."""
-    (array,), noise = noises.second_pass([array], noise)
     planes = Decomposition.of(array, labels, transform)
     return filtering.on_planes(planes, noise, settings).rebuild()
 
@@ -211,14 +210,16 @@ def deconvolve(
         signal = counts.restore(
             cleaned(counts.stabilise(array, modes), filter or "local_wiener"), modes
         )
-        array, noise = signal if filter else array, Noise(counts.sigma(signal), is_map=True)
+        array, noise = (
+            signal if filter else array,
+            Noise(map_values(counts.sigma, [signal], signal.dtype), is_map=True),
+        )
     elif filter:
         array = cleaned(array, filter)
-    (array, raw), noise = noises.second_pass([array, raw], noise, statistics)
     solver = _Solver(method, psf, iterations, transform, ks, noise.is_map)
     result = map_windows(
         solver.deconvolve,
-        [array, noise.argument, raw, *map(Apart, statistics)],
+        [array, noise.argument, raw, *map(Whole, statistics)],
         modes,
         solver.depth,
         float_type(array.dtype),

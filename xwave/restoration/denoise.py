@@ -10,7 +10,7 @@ import xarray as xr
 
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import chunks_of, fits_in_block, map_windows
-from xwave.chunked.plans import Apart
+from xwave.chunked.tiling import Whole
 from xwave.kernels import atrous, local_wiener
 from xwave.kernels.fill import fill
 from xwave.kernels.window import (
@@ -71,8 +71,7 @@ def _raw(window: Window, block: np.ndarray, transform: Atrous) -> list[np.ndarra
 
 
 def _arguments(array: Array, noise: Noise, statistics: Sequence[Array]) -> list[Any]:
-    (array,), noise = noises.second_pass([array], noise, statistics)
-    return [array, noise.argument, *map(Apart, statistics)]
+    return [array, noise.argument, *map(Whole, statistics)]
 
 
 def _statistics(array: Array, noise: Noise, run: Filter, transform: Atrous) -> list[Array]:
@@ -163,7 +162,7 @@ def clean(
         depth = local_wiener.depth(ndim, transform.scales) + atrous.reach(atrous.B3, _FILL_STEPS)
     elif method == "iterative":
         depth *= settings.iterations + 1
-    if method != "local_wiener" and not fits_in_block(chunks_of([array], ndim, depth), ndim, depth):
+    if method != "local_wiener" and not fits_in_block(chunks_of(array, ndim, depth), ndim, depth):
         planes = Decomposition.of(array, labels, transform)
         noise = noise if isinstance(noise, Noise) else filtering.noise_of(planes, noise)
         return on_planes(planes, noise, settings).rebuild()
@@ -210,4 +209,4 @@ def denoise(
     array = clean(array, labels, transform, noise, settings)
     if counts:
         array = counts.restore(array, transform.modes)
-    return labels.image(np.maximum(array, 0) if positive else array)
+    return labels.image(filtering.clipped(array) if positive else array)

@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.plans import Apart
-from xwave.chunked.reductions import list_windows
-from xwave.chunked.run import gather
+from xwave.chunked.run import collect
+from xwave.chunked.tiling import Whole
 from xwave.kernels import atrous, sources
 from xwave.kernels.window import Window, as_float, cut, grown, subdivided
 from xwave.restoration import noise as noises
@@ -142,10 +141,10 @@ def detect(
         noise = Noise(
             np.maximum(measured, 1) if counts else measured if sigma else _at_least_white(measured)
         )
-    (array,), noise = noises.second_pass([array], noise)
     detector = _Detector(transform, range(first, scales + 1), ks, noise.is_map, counts)
     numbers = np.arange(math.prod(array.shape[:-2])).reshape(*array.shape[:-2], 1, 1)
-    blocks = list_windows(
-        detector.detect, [array, noise.argument, Apart(numbers)], transform.modes, detector.depth
+    arguments = [array, noise.argument, Whole(numbers)]
+    rows = collect(
+        detector.detect, arguments, transform.modes, detector.depth, "detecting", progress
     )
-    return _catalogue(np.concatenate(gather(blocks, "detecting", progress).tolist()), image, labels)
+    return _catalogue(np.concatenate(rows), image, labels)

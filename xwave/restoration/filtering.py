@@ -1,6 +1,6 @@
 """The filters on the planes of any transform, scale by scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
-from xwave.chunked.plans import Apart
+from xwave.chunked.halos import map_values, map_windows
+from xwave.chunked.planes import with_axis
+from xwave.chunked.tiling import Whole
 from xwave.kernels import local_wiener
 from xwave.kernels.atrous import smooth
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
@@ -85,12 +86,20 @@ class Filter:
 def _for_statistics(planes: Decomposition, index: int) -> Array:
     """A plane as real numbers, with NaN in the gaps."""
     plane = planes.details[index]
-    if plane.dtype.kind == "c":
-        plane = plane.real * 2**0.5
-    if planes.gaps is None:
+    if plane.dtype.kind != "c" and planes.gaps is None:
         return plane
+    gaps = [] if planes.gaps is None else [_gaps_on(planes, index)]
+    return map_values(_real, [plane, *gaps], float_type(np.empty(0, plane.dtype).real.dtype))
+
+
+def _gaps_on(planes: Decomposition, index: int) -> Array:
     gaps = planes.transform.on_plane(planes.gaps, planes.scales[index])
-    return np.where(gaps, float_type(plane.dtype).type(np.nan), plane)
+    return _ranked(gaps, planes.details[index].ndim)
+
+
+def _real(plane: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+    plane = plane.real * 2**0.5 if plane.dtype.kind == "c" else as_float(plane)
+    return plane if gaps is None else np.where(gaps, plane.dtype.type(np.nan), plane)
 
 
 def image_shape(planes: Decomposition) -> tuple[int, ...]:
@@ -114,13 +123,18 @@ def noise_of(planes: Decomposition, sigma: Any) -> Noise:
 
 
 def _ranked(array: Array, rank: int) -> Array:
-    return array[(None,) * (rank - array.ndim)]
+    return array if array.ndim >= rank else _ranked(with_axis(array), rank)
+
+
+def clipped(array: Array) -> Array:
+    """With 0 for its negative values."""
+    return map_values(partial(np.maximum, 0), [array], array.dtype)
 
 
 def apply(
     planes: Decomposition, rule: Rule, noise: Noise, k: Sequence[float], dtype: Any = None
-) -> tuple[list[Array], Decomposition]:
-    """The rule's result for each plane, and the planes of the pass that makes it."""
+) -> list[Array]:
+    """The rule's result for each plane."""
     transform, scales, modes = planes.transform, planes.scales, planes.transform.modes
     run = Filter(rule, transform, scales, tuple(k), noise.is_map)
     statistics = []
@@ -132,9 +146,9 @@ def apply(
         statistics = [noises.moments(finest, modes), noises.typical(noise, modes)]
     elif rule.needs == "parents":
         for index in range(len(scales) - 1, 0, -1):
-            details, own = _pass(planes, run, noise, statistics, dtype, index)
+            details = _pass(planes, run, noise, statistics, dtype, index)
             statistics.append(
-                noises.moments([_for_statistics(replace(own, details=details), index)], modes)
+                noises.moments([_for_statistics(replace(planes, details=details), index)], modes)
             )
     return _pass(planes, run, noise, statistics, dtype)
 
@@ -146,13 +160,10 @@ def _pass(
     statistics: Sequence[Array],
     dtype: Any,
     finest: int = 0,
-) -> tuple[list[Array], Decomposition]:
+) -> list[Array]:
     transform, scales, rank = planes.transform, planes.scales, planes.details[0].ndim
-    arrays, noise = noises.second_pass(
-        [*planes.details, planes.smooth, planes.gaps], noise, statistics
-    )
-    *details, smooth_plane, gaps = arrays
-    wholes = [Apart(_ranked(statistic, rank)) for statistic in statistics]
+    details = planes.details
+    wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
     results: list[Array] = [None] * len(scales)
     for i in reversed(range(finest, len(scales))):
         parent = None
@@ -167,14 +178,15 @@ def _pass(
             dtype or float_type(details[i].dtype),
             lead=np.ndim(transform.noise_norm(scales[i])),  # bands whose levels differ
         )
-    return results, replace(planes, details=details, smooth=smooth_plane, gaps=gaps)
+    return results
 
 
 def support(planes: Decomposition, noise: Noise, k: Sequence[float]) -> Decomposition:
-    masks, planes = apply(planes, Rule(rules.significant), noise, k, bool)
+    masks = apply(planes, Rule(rules.significant), noise, k, bool)
     if planes.gaps is not None:
         masks = [
-            m & ~planes.transform.on_plane(planes.gaps, s) for m, s in zip(masks, planes.scales)
+            map_values(np.greater, [mask, _gaps_on(planes, i)], bool)
+            for i, mask in enumerate(masks)
         ]
     return replace(planes, details=masks)
 
@@ -191,25 +203,36 @@ def retransformed(planes: Decomposition, image: Array) -> Decomposition:
     return every.select(planes.scales)
 
 
+def _each(function: Callable[..., np.ndarray], plane: Array, *others: Array) -> Array:
+    return map_values(function, [plane, *others], float_type(plane.dtype))
+
+
 def iterative(
     planes: Decomposition, noise: Noise, k: Sequence[float], iterations: int, positive: bool
 ) -> Decomposition:
-    masks, planes = apply(planes, Rule(rules.significant), noise, k, bool)
+    masks = apply(planes, Rule(rules.significant), noise, k, bool)
 
     def round_trip(details: Sequence[Array]) -> Sequence[Array]:
         image = _image(planes, details)
-        return retransformed(planes, np.maximum(image, 0) if positive else image).details
+        return retransformed(planes, clipped(image) if positive else image).details
 
-    return replace(planes, details=rules.iterate(planes.details, masks, round_trip, iterations))
+    return replace(
+        planes, details=rules.iterate(planes.details, masks, round_trip, iterations, _each)
+    )
+
+
+def _cancelling(finest: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.maximum(finest, -others)
 
 
 def made_positive(planes: Decomposition) -> Decomposition:
     """Planes whose image is this one's, with its negative values set to 0."""
     if not planes.transform.additive:
-        return retransformed(planes, np.maximum(_image(planes, planes.details), 0))
+        return retransformed(planes, clipped(_image(planes, planes.details)))
     # The finest plane is added last, so it can cancel the others exactly.
     others = planes.rebuild([0] + [1] * (len(planes.scales) - 1))
-    return replace(planes, details=[np.maximum(planes.details[0], -others), *planes.details[1:]])
+    finest = map_values(_cancelling, [planes.details[0], others], others.dtype)
+    return replace(planes, details=[finest, *planes.details[1:]])
 
 
 def _energy_ratio(p: rules.Plane) -> np.ndarray:
@@ -227,8 +250,8 @@ def _locally_shrunk(window: Window, w: np.ndarray, energy: np.ndarray, j: int) -
 
 def local_by_plane(planes: Decomposition, noise: Noise) -> Decomposition:
     """`local_wiener` for planes that make no whole image, and so cannot be split by direction."""
-    transform, real = planes.transform, float_type(planes.details[0].real.dtype)
-    energies, planes = apply(planes, Rule(_energy_ratio), noise, [0] * len(planes.scales), real)
+    transform, real = planes.transform, float_type(np.empty(0, planes.details[0].dtype).real.dtype)
+    energies = apply(planes, Rule(_energy_ratio), noise, [0] * len(planes.scales), real)
     details = []
     for scale, w, energy in zip(planes.scales, planes.details, energies):
         j = transform.octave(scale)
@@ -245,5 +268,5 @@ def on_planes(planes: Decomposition, noise: Noise, settings: Settings) -> Decomp
         return local_by_plane(planes, noise)
     if settings.method == "iterative":
         return iterative(planes, noise, settings.k, settings.iterations, settings.positive)
-    details, planes = apply(planes, rules.RULES[settings.method], noise, settings.k)
+    details = apply(planes, rules.RULES[settings.method], noise, settings.k)
     return replace(planes, details=details)

@@ -10,9 +10,8 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.passes import again
-from xwave.chunked.plans import Apart
 from xwave.chunked.reductions import reduce_windows, total
+from xwave.chunked.tiling import Whole
 from xwave.kernels import atrous, atrous_noise
 from xwave.kernels.statistics import (
     Histogram,
@@ -44,20 +43,7 @@ class Noise:
     @property
     def argument(self) -> Any:
         """How `map_windows` is to pass it."""
-        return self.sigma if self.is_map else Apart(self.sigma)
-
-
-def second_pass(
-    arrays: Sequence[Array], noise: Noise, statistics: Sequence[Array] = ()
-) -> tuple[list[Array], Noise]:
-    """`arrays` and the noise, read anew once σ and the `statistics` are known.
-
-    A lazy σ that the user gave may well come from these same arrays, so it is waited for too.
-    """
-    if not noise.is_map:
-        return again(arrays, [noise.sigma, *statistics]), noise
-    *arrays, sigma = again([*arrays, noise.sigma], statistics)
-    return arrays, Noise(sigma, is_map=True)
+        return self.sigma if self.is_map else Whole(self.sigma)
 
 
 def of_scale(sigma: Array, index: int, is_map: bool) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xwave.chunked.graph import Array, chunked_as, is_lazy
-from xwave.chunked.halos import map_windows
+from xwave.chunked.halos import map_values, map_windows
 from xwave.kernels.window import Window, as_float
 from xwave.restoration.noise import from_products
 from xwave.transforms.atrous import Atrous
@@ -29,7 +29,8 @@ def _scores(sums: np.ndarray) -> np.ndarray:
 
 
 def _score(reference: Array, restored: Array, modes: tuple[str, ...]) -> Array:
-    scores = from_products(_scores, 3, [reference, restored, reference - restored], modes)
+    error = map_values(np.subtract, [reference, restored], reference.dtype)
+    scores = from_products(_scores, 3, [reference, restored, error], modes)
     return scores[(..., *[0] * (len(modes) - 1), slice(None))]
 
 

@@ -4,6 +4,7 @@ To add one, write its function and list it in `RULES`.
 """
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -123,15 +124,23 @@ def parent_spread(moments: np.ndarray) -> Spread:
     return Spread(None, None, np.sqrt(np.maximum(moments[..., :1] - moments[..., 1:2] ** 2, 0)))
 
 
+def _adjusted(kept: np.ndarray, w: np.ndarray, seen: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return kept + (w - seen) * mask
+
+
 def iterate(
     details: Sequence[Any],
     support: Sequence[Any],
     round_trip: Callable[[Sequence[Any]], Sequence[Any]],
     iterations: int,
+    apply: Callable[..., Any] = operator.call,
 ) -> list[Any]:
-    """Eq. 44 and 45: adjust the significant coefficients until the image shows them again."""
-    kept = [w * mask for w, mask in zip(details, support)]
+    """Eq. 44 and 45: adjust the significant coefficients until the image shows them again.
+
+    `apply(function, *planes)` does the arithmetic on each sample.
+    """
+    kept = [apply(np.multiply, w, mask) for w, mask in zip(details, support)]
     for _ in range(iterations):
         seen = round_trip(kept)
-        kept = [old + (w - new) * mask for old, w, new, mask in zip(kept, details, seen, support)]
+        kept = [apply(_adjusted, *planes) for planes in zip(kept, details, seen, support)]
     return kept

@@ -11,9 +11,9 @@ import numpy as np
 
 from xwave import _checks
 from xwave.chunked import halos, spectral
-from xwave.chunked.graph import Array, is_lazy, stack
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
-from xwave.chunked.plans import Apart, plan
+from xwave.chunked.planes import pick, stack
 from xwave.kernels import atrous, continuous
 from xwave.kernels.fill import fill
 from xwave.kernels.filter_noise import FilterNoise
@@ -62,7 +62,7 @@ def _analyse(
     window: Window, block: np.ndarray, image: np.ndarray, kernel: tuple[Any, ...]
 ) -> np.ndarray:
     plane = continuous.analyse(as_float(block), window, _kernel(*kernel))
-    own = as_float(image)
+    own = as_float(cut(image, window))
     return np.where(np.isfinite(own), plane, np.nan) if atrous.has_gaps(own) else plane
 
 
@@ -189,13 +189,13 @@ class Cwt(Transform):
         widest, details = self._radius(max(self.scales)), []
         whole = spectral.filled(array, self.modes, widest)
         for scale in self.scales:
-            chunks = halos.chunks_of([whole], len(self.dims), self._radius(scale))
-            # One halo for all where that is cheap, or each would keep a rim for every block.
-            shared = is_lazy(array) and halos.fits_in_block(chunks, len(self.dims), widest)
-            spans = plan(chunks, self.modes, widest if shared else self._radius(scale))
-            arrays = [whole, Apart(array, plan(chunks, self.modes))]
+            # One exchange for all where that is cheap, or each would keep every block's neighbours.
+            shared = is_lazy(array) and halos.fits_in_block(array.chunks, len(self.dims), widest)
+            depth = widest if shared else self._radius(scale)
             planes = [
-                halos.map_spans(partial(_analyse, kernel=kernel), arrays, spans, chunks, dtype)
+                map_windows(
+                    partial(_analyse, kernel=kernel), [whole, array], self.modes, depth, dtype
+                )
                 for kernel in self._kernels(scale)
             ]
             details.append(stack(planes) if self.angles else planes[0])
@@ -227,12 +227,19 @@ class Cwt(Transform):
         parts, factors = [], []
         for (scale, plane), weight in zip(details.items(), weights):
             depth = self._radius(scale) + 2 + (0 if extra is None else max(extra.shape) // 2)
-            halo, dtype = depth + atrous.reach(atrous.B3, _FILL_STEPS), float_type(plane.real.dtype)
+            halo, dtype = (
+                depth + atrous.reach(atrous.B3, _FILL_STEPS),
+                float_type(np.empty(0, plane.dtype).real.dtype),
+            )
             for i, kernel in enumerate(self._kernels(scale)):
                 function = partial(_synthesise, kernel=kernel, extra=extra, depth=depth)
                 parts.append(
                     map_windows(
-                        function, [plane[i] if self.angles else plane], self.modes, halo, dtype
+                        function,
+                        [pick(plane, i) if self.angles else plane],
+                        self.modes,
+                        halo,
+                        dtype,
                     )
                 )
                 factors.append(weight * self._measure(scale))

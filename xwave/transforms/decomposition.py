@@ -10,7 +10,6 @@ import xarray as xr
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
-from xwave.chunked.passes import again
 from xwave.kernels.window import Window, as_float, float_type
 from xwave.transforms.base import Transform
 from xwave.transforms.labels import Labels
@@ -59,7 +58,7 @@ class Decomposition:
         if self.gaps is None:
             return array
         dtype = float_type(array.dtype)
-        return map_windows(_masked, again([array, self.gaps]), self.transform.modes, 0, dtype)
+        return map_windows(_masked, [array, self.gaps], self.transform.modes, 0, dtype)
 
     def _weights(self, weights: Any) -> np.ndarray:
         if isinstance(weights, xr.DataArray) and "scale" in weights.indexes:

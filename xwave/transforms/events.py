@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import is_lazy, without_empty_chunks
+from xwave.chunked.graph import is_lazy, plain
 from xwave.chunked.reductions import reduce_windows
 from xwave.kernels import continuous
 from xwave.kernels.window import Window, as_float
@@ -47,7 +47,7 @@ def _vector(name: str, values: Any) -> Any:
     check_values(array, name)
     if array.ndim != 1:
         raise ValueError(f"{name} must be one number an event, got shape {array.shape}")
-    return without_empty_chunks(masked(array).data)
+    return plain(masked(array).data)
 
 
 def cwt_events(

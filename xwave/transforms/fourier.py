@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,7 @@ import numpy as np
 from xwave import _checks
 from xwave.chunked import spectral
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.halos import map_windows
-from xwave.chunked.passes import again
+from xwave.chunked.halos import map_values, map_windows
 from xwave.chunked.spectral import Grids, Job
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.resample import Grid
@@ -97,8 +96,6 @@ class Fourier(Transform):
             return details, smooth
         bands = [self._band(j, "smooth") for j in self.scale_labels]
         (smoothed,) = spectral.filter_all(Job(self._filled(array), self.modes, bands))
-        # Deep scales take a second pass, which the image must wait for too.
-        array, *smoothed = again([array, *smoothed])
         levels = [array, *smoothed, None]
         *details, smooth = (
             map_windows(
@@ -130,6 +127,10 @@ class Fourier(Transform):
         return _noise(self._band(scale, self.wavelet), self.modes).edge_factor(
             *self._positions(scale, window)
         )
+
+
+def _without_gaps(block: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(block), 0, block)
 
 
 def _through(jobs: Mapping[Any, Job]) -> dict[Any, Array]:
@@ -198,7 +199,10 @@ class Pyramid(Decimated, Fourier):
     def inverse(
         self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
     ) -> Array:
-        planes = {j: w if f == 1 else w * f for (j, w), f in zip(details.items(), weights)}
+        planes = {
+            j: w if f == 1 else map_values(partial(np.multiply, f), [w], w.dtype)
+            for (j, w), f in zip(details.items(), weights)
+        }
         if self.wavelet == "energy":
             planes = _through({j: self._step(w, j, "energy") for j, w in planes.items()})
         image = smooth
@@ -216,7 +220,7 @@ class Pyramid(Decimated, Fourier):
         return image
 
     def on_finer(self, plane: Array, scale: int, finer: int) -> Array:
-        plane = np.where(np.isnan(plane), 0, plane)
+        plane = map_values(_without_gaps, [plane], plane.dtype)
         for j in range(scale - 1, finer - 1, -1):
             plane = self._enlarged(plane, j, self._chunks(plane, j - 1))
         return plane

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import map_values
+from xwave.chunked.halos import map_values
 from xwave.kernels.window import as_float, float_type
 
 Attributes = Mapping[Any, object]
@@ -164,7 +164,7 @@ def masked(image: xr.DataArray) -> xr.DataArray:
     if not (gaps := declared(image)):
         return image
     result = image.copy(
-        deep=False, data=map_values(gaps.mask_with_doubt, image.data, float_type(image.dtype))
+        deep=False, data=map_values(gaps.mask_with_doubt, [image.data], float_type(image.dtype))
     )
     result.attrs = without_declarations(image.attrs)
     return result

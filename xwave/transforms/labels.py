@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xwave.chunked.graph import Array, without_empty_chunks
+from xwave.chunked.graph import Array, plain
+from xwave.chunked.planes import transposed
 from xwave.transforms import gaps
 
 Dims = Hashable | Iterable[Hashable] | None
@@ -28,9 +29,9 @@ _KEPT_ENCODING = ("grid_mapping", "source", "companions")
 
 def spatial_pair(dims: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
     """The vertical and the horizontal dimension, if their names are known ones."""
-    plain = {dim: re.sub(r"[\s_-]", "", str(dim).lower()) for dim in dims}
+    simple = {dim: re.sub(r"[\s_-]", "", str(dim).lower()) for dim in dims}
     for pair in _PAIRS:
-        rows, columns = ([d for d in plain if re.fullmatch(names, plain[d])] for names in pair)
+        rows, columns = ([d for d in simple if re.fullmatch(names, simple[d])] for names in pair)
         if rows and columns:
             return rows[0], columns[0]
     return None
@@ -98,17 +99,18 @@ class Labels:
         return tuple(dim for dim in self.order if dim not in self.dims)
 
     def bare(self, variable: xr.DataArray, lead: tuple[str, ...] = ()) -> Array:
-        return without_empty_chunks(
-            variable.variable.transpose(*lead, *self.batch, *self.dims).data
-        )
+        order = variable.get_axis_num((*lead, *self.batch, *self.dims))
+        return transposed(plain(variable.data), order)
 
     def variable(self, array: Array, lead: tuple[str, ...] = ()) -> xr.Variable:
         """A bare array, with the dimensions `lead` in front, in the user's order again."""
-        variable = xr.Variable((*lead, *self.batch, *self.dims), array, dict(self.attrs))
+        ours, theirs = (*lead, *self.batch, *self.dims), (*lead, *self.order)
+        array = transposed(array, [ours.index(dim) for dim in theirs])
+        variable = xr.Variable(theirs, array, dict(self.attrs))
         if array.dtype == bool:
             variable.attrs.pop("units", None)
         variable.encoding = dict(self.encoding)
-        return variable.transpose(*lead, *self.order)
+        return variable
 
     def image(self, array: Array) -> xr.DataArray:
         variable = self.variable(array)

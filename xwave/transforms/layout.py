@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks, _geo
-from xwave.chunked.graph import stack
+from xwave.chunked.planes import Unstacked, stack
 from xwave.transforms.atrous import Atrous
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.cwt import Cwt
@@ -235,7 +235,7 @@ def _from_dataset(result: xr.Dataset, transform: Transform) -> Decomposition:
         transform,
         labels,
         tuple(result.indexes["scale"].tolist()),
-        labels.bare(result["detail"], ("scale", *_lead(transform))),
+        Unstacked(labels.bare(result["detail"], ("scale", *_lead(transform)))),
         labels.bare(result["smooth"]) if "smooth" in result else None,
         labels.bare(result["gaps"]) if masked else None,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 
 from xwave.chunked import halos, spectral
 from xwave.chunked.graph import Array, is_lazy, regular
-from xwave.chunked.plans import Apart, plan
+from xwave.chunked.planes import pick, with_axis
+from xwave.chunked.tiling import Apart, Tiling, halo
 from xwave.kernels.separable import cascaded
 from xwave.kernels.window import Span, Window
 from xwave.transforms.base import Decimated
@@ -103,25 +104,20 @@ class Separable(Decimated):
             if is_lazy(array):
                 chunks = spectral.shrunk_chunks(array, sizes, 2, 1 if level == 1 else None)
             else:
-                tiles = halos.chunks_of([array], ndim)
+                tiles = halos.chunks_of(array, ndim)
                 chunks = tiles[:-ndim] + tuple(
                     regular(n, -(-n // len(t))) for n, t in zip(sizes, tiles[-ndim:])
                 )
             array = self._even(array)
-            spans, before = plan(chunks, self.modes), array.shape[-ndim:]
-            source = tuple(
-                tuple(self._samples_for(s, before[a], a) for s in axis)
-                for a, axis in enumerate(spans)
-            )
-            parts = halos.map_spans(
+            before = array.shape[-ndim:]
+            parts = halos.map_tiling(
                 partial(self._split, sizes=before),
-                [Apart(array[None], source)],
-                spans,
-                ((2**ndim,), *chunks),
+                [Apart(with_axis(array), partial(_along, self._samples_for, before))],
+                Tiling(((2**ndim,), *chunks), self.modes, halo(0)),
                 self._dtype(array.dtype),
             )
-            array = parts[0]
-            details.append(parts[1:])
+            array = pick(parts, 0)
+            details.append(pick(parts, slice(1, None)))
         return details, array
 
     def _join(
@@ -150,22 +146,25 @@ class Separable(Decimated):
             bands, sizes, before = details.get(level), self._sizes(level - 1), self._sizes(level)
             if bands is None and image is None:
                 continue
-            model = image if bands is None else bands[0]
-            tiles = halos.chunks_of([model], ndim)
+            model = image if bands is None else pick(bands, 0)
+            tiles = halos.chunks_of(model, ndim)
             finer = details[level - 1].chunks if is_lazy(details.get(level - 1)) else None
             sides = (
                 [max(c) for c in finer[-ndim:]] if finer else [2 * max(c) for c in tiles[-ndim:]]
             )
             chunks = tiles[:-ndim] + tuple(map(regular, sizes, sides))
-            spans = plan(chunks, self.modes)
-            source = tuple(
-                tuple(self._coefficients_for(s, before[a], a) for s in axis)
-                for a, axis in enumerate(spans)
-            )
+            need = partial(_along, self._coefficients_for, before)
             arguments = [
-                None if image is None else Apart(image[None], source),
-                None if bands is None else Apart(bands, source),
+                None if image is None else Apart(with_axis(image), need),
+                None if bands is None else Apart(bands, need),
             ]
             join = partial(self._join, sizes=before, weight=factors.get(level, 1), dtype=dtype)
-            image = halos.map_spans(join, arguments, spans, ((1,), *chunks), dtype)[0]
+            tiling = Tiling(((1,), *chunks), self.modes, halo(0))
+            image = pick(halos.map_tiling(join, arguments, tiling, dtype), 0)
         return image
+
+
+def _along(
+    source_for: Callable[[Span, int, int], Span], sizes: Sequence[int], axis: int, core: Span
+) -> Span:
+    return source_for(core, sizes[axis], axis)

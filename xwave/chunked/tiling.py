@@ -1,0 +1,107 @@
+"""Which part of each argument a block of the result needs."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xwave.chunked.graph import Array, Chunks, Place
+from xwave.kernels.window import Span, Window
+
+Need = Callable[[int, Span], Span]  # along a windowed axis: from a block's core to what it reads
+Pieces = list[list[slice]]  # for each axis, the ranges to lay end to end
+
+
+class Whole(NamedTuple):
+    """An argument of which each block gets all that its batch elements have, as of a statistic."""
+
+    array: Array
+
+
+class Apart(NamedTuple):
+    """An argument with a window of its own, and perhaps on a grid of its own."""
+
+    array: Array
+    need: Need
+
+
+Argument = Array | Whole | Apart | None
+
+
+def _grown(depth: int, axis: int, core: Span) -> Span:
+    return core.grown(depth)
+
+
+def halo(depth: int) -> Need:
+    return partial(_grown, depth)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A result's chunks, and the window of each along its last len(modes) axes."""
+
+    chunks: Chunks
+    modes: tuple[str, ...]
+    need: Need
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(sum, self.chunks))
+
+    @property
+    def batch(self) -> int:
+        """The number of axes that are not windowed."""
+        return len(self.chunks) - len(self.modes)
+
+    def core(self, axis: int, along: slice) -> Span:
+        return Span.of(
+            sum(self.chunks[self.batch + axis]), self.modes[axis], along.start, along.stop
+        )
+
+    def window(self, place: Place) -> Window:
+        return tuple(self.need(a, self.core(a, s)) for a, s in enumerate(place[self.batch :]))
+
+    def span(self, argument: Argument, axis: int, along: slice) -> Span:
+        """What is read of an argument along a windowed axis. Axes of length 1 broadcast."""
+        size = array_of(argument).shape[self.batch + axis]
+        if isinstance(argument, Whole) or size == 1:
+            return Span.of(size, "wrap")
+        need = argument.need if isinstance(argument, Apart) else self.need
+        return need(axis, self.core(axis, along))
+
+    def pieces(self, argument: Argument, place: Place) -> Pieces:
+        """Batch axes whose length is not the result's are passed whole."""
+        sizes = zip(place[: self.batch], array_of(argument).shape, self.shape)
+        spans = (self.span(argument, a, s) for a, s in enumerate(place[self.batch :]))
+        return [[s if n == ours else slice(0, n)] for s, n, ours in sizes] + [
+            [slice(*held) for held in span.held] for span in spans
+        ]
+
+
+def array_of(argument: Argument) -> Array:
+    return argument.array if isinstance(argument, Whole | Apart) else argument
+
+
+def replaced(argument: Argument, array: Array) -> Argument:
+    return argument._replace(array=array) if isinstance(argument, Whole | Apart) else array
+
+
+def assemble(read: Callable[[Place], np.ndarray], pieces: Sequence[Sequence[slice]]) -> np.ndarray:
+    """One block from what `read` gives for each combination of ranges."""
+    blocks = [read(place) for place in itertools.product(*pieces)]
+    for axis in reversed(range(len(pieces))):
+        if (n := len(pieces[axis])) > 1:
+            join = np.ma.concatenate if np.ma.isMaskedArray(blocks[0]) else np.concatenate
+            blocks = [join(blocks[i : i + n], axis) for i in range(0, len(blocks), n)]
+    return blocks[0]
+
+
+def compacted(result: Any) -> Any:
+    """A view would keep a whole window alive."""
+    base = getattr(result, "base", None)
+    return (
+        result.copy() if getattr(base, "nbytes", 0) > 1.2 * getattr(result, "nbytes", 0) else result
+    )
