@@ -2,10 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test docs bench installs
+.PHONY: demo lint quick test docs bench installs
 
 demo: $(VENV)/.plot
 	$(BIN)/xwave demo
+
+lint: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" bash ci/lint.sh
+
+# For the inner loop: lint, and the tests in ONLY, by default those that failed last time.
+quick: lint
+	$(BIN)/pytest -q -x $(or $(ONLY),--last-failed --last-failed-no-failures none) || [ $$? -eq 5 ]
 
 test: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" bash ci/check.sh

@@ -22,7 +22,7 @@ from harness import (
 from scipy import ndimage
 
 import xwave
-from xwave.restoration.rules import METHODS
+from xwave.denoising.methods import METHODS
 
 DRAWS = 8
 
@@ -51,7 +51,7 @@ def table() -> None:
             "cycle-spun BayesShrink, true σ": [bayes_shrink(noisy, sigma) for noisy in copies],
             "default": [noisy.wavelet.denoise() for noisy in copies],
         }
-        for method in METHODS[1:] if name == "blurred" else ():
+        for method in list(METHODS)[1:] if name == "blurred" else ():
             results[f"{method}, 4 scales"] = [
                 noisy.wavelet.denoise(method, scales=4) for noisy in copies
             ]

@@ -1,6 +1,7 @@
 """Mosaics of 10⁶×10⁶ pixels, which cost nothing to make: a fill value, and no chunk written."""
 
 import time
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
 from threading import Thread
@@ -82,7 +83,7 @@ def save() -> None:
         report("resumed for 20 s", f"{kept} chunks kept, {len(written(target)) - kept} more")
 
 
-def cluster(minutes: float = 3) -> None:
+def cluster(minutes: float = 2) -> None:
     """The scheduler runs in this process, beside the client."""
     import distributed
 
@@ -95,7 +96,7 @@ def cluster(minutes: float = 3) -> None:
         process = psutil.Process()
 
         def job() -> None:
-            with suppress(Exception):  # it ends when the cluster does
+            with suppress(CancelledError):  # it ends when the cluster does
                 xwave.save(xwave.open_dataarray(store).wavelet.atrous(), target, progress=False)
 
         Thread(target=job, daemon=True).start()

@@ -5,9 +5,6 @@ cd "$(dirname "$0")/.."
 # The tests start many interpreters, each of which would compile every import anew.
 unset PYTHONDONTWRITEBYTECODE
 
-ruff check .
-ruff format --check .
-mypy
-lint-imports --no-cache > /dev/null || lint-imports --no-cache
+bash ci/lint.sh
 sphinx-build -W -q docs build/docs
 pytest -q -n 2

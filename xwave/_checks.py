@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def whole(name: str, value: Any, low: int, high: int) -> int:
+def whole(name: str, value: object, low: int, high: int) -> int:
     message = f"{name} must be a whole number from {low} to {high}, got {value!r}"
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(message)
@@ -30,14 +29,14 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, *, positive: bool = False, signed: bool = False) -> float:
+def number(name: str, value: object, *, positive: bool = False, signed: bool = False) -> float:
     """A finite number: at least 0, unless `signed`; above 0 if `positive`."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     return float(numbers(name, value, positive=positive, signed=signed)[0])
 
 
-def numbers(name: str, value: Any, *, positive: bool = False, signed: bool = True) -> np.ndarray:
+def numbers(name: str, value: object, *, positive: bool = False, signed: bool = True) -> np.ndarray:
     """A number or a flat sequence of them, as a finite float64 vector."""
     try:
         array = np.atleast_1d(np.asarray(value))
@@ -56,7 +55,7 @@ def numbers(name: str, value: Any, *, positive: bool = False, signed: bool = Tru
     return array.astype(np.float64)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, options))}")
     return value

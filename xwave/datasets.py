@@ -1,7 +1,7 @@
 """Synthetic data."""
 
+from collections.abc import Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,11 @@ _STAR_WIDTH = 1.5
 
 
 def sky(
-    shape: int | tuple[int, int] = 2048, *, chunks: Any = 1024, seed: int = 0, noise: float = 1.0
+    shape: int | tuple[int, int] = 2048,
+    *,
+    chunks: int | str | Sequence[int | Sequence[int]] = 1024,
+    seed: int = 0,
+    noise: float = 1.0,
 ) -> xr.Dataset:
     """A lazy synthetic sky: stars and galaxies on a diffuse background, with white noise.
 

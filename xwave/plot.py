@@ -1,21 +1,29 @@
 """Pictures of planes and images. Large ones are reduced block by block, never loaded."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xwave._extras import require
+from xwave.chunked.computing import compute
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import chunks_of, map_tiling
-from xwave.chunked.run import compute
-from xwave.chunked.tiling import Apart, Tiling, halo
+from xwave.chunked.tiling import OwnWindow, Tiling, halo
 from xwave.kernels.window import Span, Window, as_float
-from xwave.transforms.labels import choose_dims, spatial_pair
+from xwave.transforms.labels import Dims, choose_dims, spatial_pair
 from xwave.transforms.layout import unpack
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
 
 _MOST_SAMPLES = {1: 4000, 2: 600}
 _MOST_PANELS = 16
@@ -32,7 +40,7 @@ def _cells(window: Window, block: np.ndarray, steps: Sequence[int], peaks: bool)
     block = as_float(block)
     block = np.where(np.isfinite(block), block, np.nan)
 
-    def over_cells(function: Any, values: np.ndarray) -> np.ndarray:
+    def over_cells(function: np.ufunc, values: np.ndarray) -> np.ndarray:
         for axis, step in enumerate(steps):
             values = function.reduceat(values, np.arange(0, values.shape[axis], step), axis)
         return values
@@ -50,7 +58,7 @@ def _shrunk(array: Array, steps: Sequence[int], peaks: bool) -> Array:
         for sizes, step in zip(chunks_of(array, array.ndim), steps)
     )
     cells = Tiling(chunks, ("nearest",) * array.ndim, halo(0))
-    source = Apart(array, partial(_under_cells, array.shape, steps))
+    source = OwnWindow(array, partial(_under_cells, array.shape, steps))
     return map_tiling(partial(_cells, steps=steps, peaks=peaks), [source], cells, np.float64)
 
 
@@ -72,11 +80,11 @@ def _reduce(panels: Sequence[Panel]) -> list[_Small]:
     return [_Small(*each) for each in zip(panels, small, steps)]
 
 
-def _literal(text: Any) -> str:
+def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _label(array: xr.DataArray, dim: Any) -> str:
+def _label(array: xr.DataArray, dim: Hashable) -> str:
     units = (
         array[dim].attrs.get("units")
         if dim in array.coords
@@ -87,7 +95,7 @@ def _label(array: xr.DataArray, dim: Any) -> str:
     return _literal(f"{dim} [{units}]" if units else dim)
 
 
-def _positions(array: xr.DataArray, dim: Any, step: int) -> np.ndarray:
+def _positions(array: xr.DataArray, dim: Hashable, step: int) -> np.ndarray:
     """Of the cells' centres."""
     values = array[dim].to_numpy()
     values = values if values.dtype.kind in "iufM" else np.arange(values.size)
@@ -112,7 +120,7 @@ def _style(values: np.ndarray, signed: bool) -> dict[str, Any]:
     return {"cmap": colours.with_extremes(bad="0.6"), "vmin": low, "vmax": high}
 
 
-def _draw_image(axes: Any, small: _Small) -> None:
+def _draw_image(axes: Axes, small: _Small) -> None:
     array, signed = small.panel.values, small.panel.signed and small.panel.values.dtype.kind != "c"
     y, x = (_positions(array, dim, step) for dim, step in zip(array.dims, small.steps))
     style = _style(small.values, signed)
@@ -120,6 +128,7 @@ def _draw_image(axes: Any, small: _Small) -> None:
         c.dtype.kind != "M" and np.allclose(np.diff(c)[:-1], np.diff(c)[:1], rtol=1e-2, atol=0)
         for c in (y, x)
     )
+    drawn: ScalarMappable
     if even:
         extent = []
         for centres in (x.astype(float), y.astype(float)):
@@ -129,15 +138,15 @@ def _draw_image(axes: Any, small: _Small) -> None:
         drawn = axes.imshow(
             small.values,
             origin="lower",
-            extent=extent,
+            extent=(extent[0], extent[1], extent[2], extent[3]),
             aspect="equal" if 0.2 < shape < 5 else "auto",
             **style,
         )
     else:
         drawn = axes.pcolormesh(x, y, small.values, rasterized=True, **style)
     # Coordinates rise upwards, as on a map; bare rows run down, as in a photograph.
-    axes.set_xlim(sorted(axes.get_xlim()))
-    axes.set_ylim(sorted(axes.get_ylim(), reverse=array.dims[0] not in array.coords))
+    axes.set_xlim(*sorted(axes.get_xlim()))
+    axes.set_ylim(*sorted(axes.get_ylim(), reverse=array.dims[0] not in array.coords))
     axes.set(
         title=_literal(small.panel.title),
         xlabel=_label(array, array.dims[1]),
@@ -147,14 +156,14 @@ def _draw_image(axes: Any, small: _Small) -> None:
     axes.figure.colorbar(drawn, ax=axes, label=_literal(array.attrs.get("units", "")))
 
 
-def _figure(size: tuple[float, float], note: str) -> Any:
+def _figure(size: tuple[float, float], note: str) -> Figure:
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="compressed")
     if note:
         figure.suptitle(_literal(note))
     return figure
 
 
-def draw(panels: Sequence[Panel], note: str = "") -> Any:
+def draw(panels: Sequence[Panel], note: str = "") -> Figure:
     """Images side by side, or signals one above the other."""
     require("matplotlib", "plot")
     smalls = _reduce(panels)
@@ -182,7 +191,7 @@ def draw(panels: Sequence[Panel], note: str = "") -> Any:
     return figure
 
 
-def one_view(array: xr.DataArray, dims: Sequence[Any]) -> tuple[xr.DataArray, str]:
+def one_view(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[xr.DataArray, str]:
     """The first batch element, cut through the middle if it is a cube; and words that say so."""
     shown = spatial_pair(dims) or tuple(dims)[-2:]
     at = {dim: n // 2 if dim in dims else 0 for dim, n in array.sizes.items() if dim not in shown}
@@ -192,7 +201,7 @@ def one_view(array: xr.DataArray, dims: Sequence[Any]) -> tuple[xr.DataArray, st
     return array.isel(at).transpose(*shown), note
 
 
-def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Any, title: str) -> Any:
+def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Dims, title: str) -> Figure:
     dims = choose_dims(image, dims)
     (before, note), (after, _) = one_view(image, dims), one_view(result, dims)
     removed = before.copy(data=before.data - after.data)
@@ -206,7 +215,7 @@ def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Any, title
     )
 
 
-def overlay(image: xr.DataArray, catalogue: Any, dims: Any) -> Any:
+def overlay(image: xr.DataArray, catalogue: pd.DataFrame, dims: Dims) -> Figure:
     """The sources of the first batch element, as ellipses at 3σ over its image."""
     dims = [dim for dim in image.dims if dim in choose_dims(image, dims)]
     for dim in (dim for dim in image.dims if dim not in dims):
@@ -221,7 +230,7 @@ def overlay(image: xr.DataArray, catalogue: Any, dims: Any) -> Any:
     axes.images[0].set_cmap(
         require("matplotlib", "plot").colormaps["gray"].with_extremes(bad="steelblue")
     )
-    axes.set_ylim(sorted(axes.get_ylim(), reverse=not rising))
+    axes.set_ylim(*sorted(axes.get_ylim(), reverse=not rising))
     least = max(view.shape) / 150
     sizes = [np.maximum(6 * catalogue[name].to_numpy(), least) for name in ("a", "b")]
     colours = np.where(catalogue["flags"] > 0, "orange", "lime")
@@ -234,7 +243,7 @@ def overlay(image: xr.DataArray, catalogue: Any, dims: Any) -> Any:
     return figure
 
 
-def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> Any:
+def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> Figure:
     figure, smalls, rising = _figure((9, 4), note), _reduce(panels), np.argsort(scales)
     axes, array = figure.add_subplot(), panels[0].values
     values, signed = np.stack([smalls[i].values for i in rising]), array.dtype.kind != "c"
@@ -252,14 +261,17 @@ def _scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> A
     return figure
 
 
-def planes(result: Any) -> Any:
+def planes(result: xr.Dataset | xr.DataTree) -> Figure:
     found = unpack(result)
     transform, panels = found.transform, []
-    tree = isinstance(result, xr.DataTree)
+
+    def variable(node: str, name: str) -> xr.DataArray:
+        return (result.children[node].dataset if isinstance(result, xr.DataTree) else result)[name]
+
     for scale in found.scales:
-        plane = result[f"scale_{scale}"]["detail"] if tree else result["detail"]
+        plane = variable(f"scale_{scale}", "detail")
         plane = plane.sel(scale=scale) if "scale" in plane.dims else plane
-        name, bands = transform.bands or ("", [None])
+        name, bands = transform.bands or ("", [""])
         for band in bands:
             view, note = one_view(
                 plane.sel({name: band}) if name in plane.dims else plane, transform.dims
@@ -278,6 +290,6 @@ def planes(result: Any) -> Any:
             panels[i] for i in np.linspace(0, len(panels) - 1, _MOST_PANELS).round().astype(int)
         ]
     if found.smooth is not None:
-        smooth = result["smooth"]["smooth"] if tree else result["smooth"]
+        smooth = variable("smooth", "smooth")
         panels.append(Panel("smooth", one_view(smooth, transform.dims)[0], False))
     return draw(panels, note)

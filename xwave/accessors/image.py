@@ -2,16 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xwave.deconvolution import methods as deconvolution
+from xwave.denoising import methods as denoising
+from xwave.noise.options import NoiseOptions, Sigma
+
 if TYPE_CHECKING:
     import pandas as pd
+    import pywt
+    from astropy.wcs import WCS
+    from numpy.typing import ArrayLike
 
     from xwave.transforms.base import Boundary
     from xwave.transforms.labels import Dims
+
+
+_Function = TypeVar("_Function")
+
+
+def _listing(
+    methods: Mapping[str, denoising.Method | deconvolution.Method],
+) -> Callable[[_Function], _Function]:
+    """Put a table's methods into a docstring, in place of ``{methods}``."""
+
+    def fill(function: _Function) -> _Function:
+        lines = [f'- ``"{name}"``: {method.summary}' for name, method in methods.items()]
+        listed = re.compile(r"^( *)\{methods\}", re.M)
+        function.__doc__ = listed.sub(
+            lambda m: "\n".join(m[1] + s for s in lines), function.__doc__ or ""
+        )
+        return function
+
+    return fill
 
 
 @xr.register_dataarray_accessor("wavelet")
@@ -34,7 +61,7 @@ class ImageAccessor:
     def __init__(self, image: xr.DataArray) -> None:
         self._image = image
 
-    def _transform(self, name: str, dims: Dims, **settings: Any) -> Any:
+    def _transform(self, name: str, dims: Dims, **settings: object) -> Any:
         from xwave.transforms.layout import TRANSFORMS, decompose
 
         return decompose(TRANSFORMS[name], self._image, dims, **settings)
@@ -75,7 +102,7 @@ class ImageAccessor:
         scales: int = 5,
         *,
         dims: Dims = None,
-        psf: Any = None,
+        psf: ArrayLike | None = None,
         wavelet: str = "difference",
         boundary: Boundary = "mirror",
     ) -> xr.Dataset:
@@ -108,7 +135,7 @@ class ImageAccessor:
         scales: int = 5,
         *,
         dims: Dims = None,
-        psf: Any = None,
+        psf: ArrayLike | None = None,
         wavelet: str = "difference",
         boundary: Boundary = "mirror",
     ) -> xr.DataTree:
@@ -183,7 +210,7 @@ class ImageAccessor:
         scales: int = 3,
         *,
         dims: Dims = None,
-        wavelet: Any = "db2",
+        wavelet: str | pywt.Wavelet = "db2",
         mode: str | None = None,
         boundary: Boundary | None = None,
     ) -> xr.DataTree:
@@ -209,7 +236,7 @@ class ImageAccessor:
         >>> xwave.datasets.sky(64).image.wavelet.dwt(2)["scale_1"].band.values.tolist()
         ['ad', 'da', 'dd']
         """
-        from xwave.transforms.dwt import boundary_of
+        from xwave.transforms.decimated.dwt import boundary_of
 
         return self._transform(
             "dwt", dims, scales=scales, wavelet=wavelet, **boundary_of(mode, boundary)
@@ -220,7 +247,7 @@ class ImageAccessor:
         scales: int = 3,
         *,
         dims: Dims = None,
-        scheme: str | Sequence[Any] = "cdf53",
+        scheme: str | Sequence[Sequence[object]] = "cdf53",
         integer: bool = False,
     ) -> xr.DataTree:
         """A decimated transform by lifting, with mirrored edges, laid out like `dwt`.
@@ -259,16 +286,17 @@ class ImageAccessor:
         >>> round(float(xwave.datasets.sky(512, noise=3).image.wavelet.estimate_noise()), 1)
         3.0
         """
-        from xwave.restoration.noise import estimate_noise
+        from xwave.noise.white import estimate_noise
 
         return estimate_noise(self._image, dims, boundary)
 
+    @_listing(denoising.METHODS)
     def denoise(
         self,
         method: str = "local_wiener",
         *,
         scales: int = 5,
-        sigma: Any = None,
+        sigma: Sigma = None,
         k: float | Sequence[float] = 3,
         noise: str = "gaussian",
         positive: bool = False,
@@ -285,8 +313,7 @@ class ImageAccessor:
         Parameters
         ----------
         method : str
-            ``"local_wiener"``, ``"wiener"``, ``"hierarchical_wiener"``, ``"hard"``, ``"soft"``,
-            ``"iterative"`` or ``"hierarchical_threshold"``.
+            {methods}
         scales, kernel
             As for `atrous`. ``"local_wiener"`` has filters of its own.
         sigma : float, array or "per_scale", optional
@@ -312,21 +339,23 @@ class ImageAccessor:
         >>> bool((sky.image.wavelet.denoise() - sky.truth).std() < 0.3)
         True
         """
-        from xwave.restoration.denoise import denoise
+        from xwave.denoising.image import denoise
 
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
         return denoise(
-            self._image, method, dims=dims, scales=scales, kernel=kernel, boundary=boundary,
-            sigma=sigma, k=k, iterations=iterations, positive=positive,
-            noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+            self._image, denoising.named(method), options,
+            dims=dims, scales=scales, kernel=kernel, boundary=boundary,
+            k=k, iterations=iterations, positive=positive,
         )  # fmt: skip
 
+    @_listing(deconvolution.METHODS)
     def deconvolve(
         self,
-        psf: Any,
+        psf: ArrayLike,
         *,
         method: str = "landweber",
         iterations: int | None = None,
-        sigma: Any = None,
+        sigma: Sigma = None,
         filter: str | None = "auto",
         wavelets: str = "atrous",
         accelerate: bool = True,
@@ -349,9 +378,8 @@ class ImageAccessor:
         psf : array or DataArray
             Of any size, with an axis per transformed dimension. It is normalised, and loaded if
             lazy. Its centre is index n//2.
-        method : {"landweber", "richardson_lucy"}
-            Wavelet filtering and then Landweber's iteration; or Richardson-Lucy on the part of
-            the residual that lies in the multiresolution support.
+        method : str
+            {methods}
         iterations : int, optional
             200 for the default method, which stops by itself region by region; else 50.
         filter : str or None
@@ -372,13 +400,13 @@ class ImageAccessor:
         >>> blurred.wavelet.deconvolve([1, 2, 1], sigma=0).values[8:13].round(1)
         array([0., 0., 4., 0., 0.])
         """
-        from xwave.restoration.deconvolve import deconvolve
+        from xwave.deconvolution.image import deconvolve
 
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
         return deconvolve(
-            self._image, psf, method=method, iterations=iterations, sigma=sigma, filter=filter,
-            wavelets=wavelets, accelerate=accelerate, recentre=recentre, scales=scales, k=k,
-            dims=dims, boundary=boundary,
-            noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+            self._image, psf, deconvolution.named(method, accelerate), options,
+            iterations=iterations, filter=filter, wavelets=wavelets, recentre=recentre,
+            scales=scales, k=k, dims=dims, boundary=boundary,
         )  # fmt: skip
 
     def detect(
@@ -386,7 +414,7 @@ class ImageAccessor:
         *,
         k: float | Sequence[float] = 4.7,
         scales: int = 5,
-        sigma: Any = None,
+        sigma: Sigma = None,
         first_scale: int | None = None,
         noise: str = "gaussian",
         gain: float = 1.0,
@@ -428,16 +456,16 @@ class ImageAccessor:
               x     y   flux    a
         0  40.5  20.0  100.0  2.0
         """
+        from xwave.detection.image import detect
         from xwave.io.provenance import note_searched
-        from xwave.restoration.detect import detect
 
         note_searched(self._image, sigma)
         return detect(
-            self._image, k=k, scales=scales, first_scale=first_scale, sigma=sigma, dims=dims,
-            progress=progress, noise=noise, gain=gain, read_noise=read_noise, offset=offset,
+            self._image, NoiseOptions(sigma, noise, gain, read_noise, offset),
+            k=k, scales=scales, first_scale=first_scale, dims=dims, progress=progress,
         )  # fmt: skip
 
-    def wcs(self) -> Any:
+    def wcs(self) -> WCS:
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.
 
         Its axes are the file's, in the file's order.

@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xwave.denoising import methods
+from xwave.noise.options import NoiseOptions, Sigma
+
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
     from xwave.transforms.decomposition import Decomposition
 
 
@@ -49,11 +55,11 @@ class TransformAccessor:
         self,
         method: str,
         *,
-        sigma: Any = None,
+        sigma: Sigma = None,
         k: float | Sequence[float] = 3,
         iterations: int = 6,
         positive: bool = False,
-    ) -> Any:
+    ) -> xr.Dataset | xr.DataTree:
         """The same transform, with the noise filtered out of its planes.
 
         The methods and arguments are those of ``DataArray.wavelet.denoise``. ``sigma`` is the
@@ -65,23 +71,27 @@ class TransformAccessor:
         >>> planes.wavelet.filter("hard", sigma=3).detail.values + 0
         array([[ 0.,  0.,  0., 10.,  0.,  0.,  0.]])
         """
-        from xwave.restoration.planes import filter_planes
+        from xwave.denoising.planes import filter_planes
         from xwave.transforms.layout import pack
 
-        filtered = pack(filter_planes(self._planes(), method, sigma, k, iterations, positive))
+        filtered = pack(
+            filter_planes(
+                self._planes(), methods.named(method), NoiseOptions(sigma), k, iterations, positive
+            )
+        )
         filtered.attrs = self._result.attrs | filtered.attrs
         return filtered
 
     def support(
         self,
         *,
-        sigma: Any = None,
+        sigma: Sigma = None,
         k: float | Sequence[float] = 3,
         noise: str = "gaussian",
         gain: float = 1.0,
         read_noise: float | None = None,
         offset: float = 0.0,
-    ) -> Any:
+    ) -> xr.DataArray | xr.DataTree:
         """Where coefficients exceed `k` times their noise: the multiresolution support.
 
         The arguments are those of ``DataArray.wavelet.denoise``.
@@ -98,11 +108,11 @@ class TransformAccessor:
         >>> int(planes.wavelet.support(sigma=3).sum())
         1
         """
-        from xwave.restoration.planes import support
+        from xwave.denoising.planes import support
         from xwave.transforms.layout import pack_mask
 
-        model = {"noise": noise, "gain": gain, "read_noise": read_noise, "offset": offset}
-        return pack_mask(support(self._planes(), sigma, k, **model), "support")
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        return pack_mask(support(self._planes(), options, k), "support")
 
     def skeleton(self, *, modulus: bool = False) -> xr.DataArray:
         """Of a CWT: where each plane has a local maximum along position.
@@ -118,21 +128,21 @@ class TransformAccessor:
         >>> planes.wavelet.skeleton().values.nonzero()
         (array([0, 1]), array([20, 20]))
         """
-        from xwave.transforms.cwt_tools import skeleton
+        from xwave.transforms.cwt.tools import skeleton
 
         return skeleton(self._planes(), modulus)
 
-    def convolve(self, kernel: Any) -> xr.DataArray:
+    def convolve(self, kernel: ArrayLike) -> xr.DataArray:
         """Of a CWT: the data convolved with `kernel`, as the sum of a convolution at each scale.
 
         Like `reconstruct`, it holds only what the scales present cover. The kernel's centre is
         index n//2, and it is not normalised.
         """
-        from xwave.transforms.cwt_tools import convolve
+        from xwave.transforms.cwt.tools import convolve
 
         return convolve(self._planes(), kernel)
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw the planes, and return the matplotlib Figure. This computes.
 
         Signals are stacked traces, or a scalogram for a CWT. Of a batch, the first element is

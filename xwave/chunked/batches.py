@@ -15,6 +15,7 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
+from dask.typing import Key
 
 from xwave._extras import require
 from xwave.chunked import reading
@@ -22,6 +23,8 @@ from xwave.chunked.graph import Index, name_for, upstream
 
 PLACES_A_THREAD = 64  # in a batch: enough that the wait for its last task is a small part
 LEAST_PLACES = 256
+
+BlockKey = tuple[str | int, ...]  # an array's name, and a block's index
 
 
 def _client() -> Any:
@@ -54,11 +57,11 @@ def progress_bar(label: str, chunks: int, progress: bool | None) -> Any:
 class Call(NamedTuple):
     """`function` of the blocks with these keys."""
 
-    function: Callable[..., Any]
-    keys: Sequence[tuple[Any, ...]] = ()
+    function: Callable[..., object]
+    keys: Sequence[BlockKey] = ()
 
 
-def run(
+def execute(
     calls: Sequence[Call], graph: HighLevelGraph | None, tick: Callable[[int], object]
 ) -> list[Any]:
     """The results of `calls`, whose blocks `graph` makes. `tick` is told of the blocks used."""
@@ -66,11 +69,11 @@ def run(
         return []
     # Never the same tasks twice: a cluster would remember them as done.
     name = name_for(calls[0].function, uuid.uuid4().hex)
-    tasks: dict[Any, Task] = {
+    tasks: dict[Key, Task] = {
         (name, i): Task((name, i), call.function, *map(TaskRef, call.keys))
         for i, call in enumerate(calls)
     }
-    inputs = {key[0] for call in calls for key in call.keys}
+    inputs = {str(key[0]) for call in calls for key in call.keys}
     needed = upstream(graph or HighLevelGraph({}, {}), inputs)
     whole = HighLevelGraph({**needed.layers, name: tasks}, {**needed.dependencies, name: inputs})
     culled = dict(da.optimize(whole, list(tasks)))
@@ -91,9 +94,9 @@ def run(
         raise
 
 
-def _is_local(graph: HighLevelGraph, keys: Sequence[tuple[Any, ...]]) -> bool:
+def _is_local(graph: HighLevelGraph, keys: Sequence[BlockKey]) -> bool:
     """Whether blocks do without a whole pass, such as a mean, that each batch would repeat."""
-    needed = upstream(graph, {key[0] for key in keys})
+    needed = upstream(graph, {str(key[0]) for key in keys})
     culled = needed.cull(keys)
     return all(len(layer) <= reading.LARGE_GRID for layer in culled.layers.values())
 
@@ -107,7 +110,7 @@ def batches(
     """
     rank = min(len(grid) for _, grid in grids)
     common = [max(grid[axis] for _, grid in grids) for axis in range(-rank, 0)]
-    firsts = [(name, *[0] * len(grid)) for name, grid in grids]
+    firsts: list[BlockKey] = [(name, *[0] * len(grid)) for name, grid in grids]
     client = _client()
     threads = sum(client.nthreads().values()) if client else dask.config.get("num_workers", None)
     room = max(PLACES_A_THREAD * (threads or dask.system.CPU_COUNT), LEAST_PLACES)

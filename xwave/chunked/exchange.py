@@ -13,17 +13,27 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xwave.chunked.graph import Chunks, Index, Places, chunked_as, edges, is_lazy, meta, name_for
-from xwave.chunked.tiling import Apart, Argument, Tiling, Whole, array_of, assemble, compacted
+from xwave.chunked.tiling import (
+    Argument,
+    OwnWindow,
+    Present,
+    Tiling,
+    Whole,
+    array_of,
+    assemble,
+    compacted,
+)
 from xwave.kernels.window import Span
 
 SMALL_BLOCK = 2**20  # samples: chunks may be merged up to this, however small they were
 
 
-def _spans(tiling: Tiling, argument: Argument, axis: int) -> list[Span]:
+def _spans(tiling: Tiling, argument: Present, axis: int) -> list[Span]:
     sizes = tiling.chunks[tiling.batch + axis]
-    return [tiling.span(argument, axis, slice(*edge)) for edge in edges(sizes)]
+    return [tiling.span(tiling.use_of(argument), axis, slice(*edge)) for edge in edges(sizes)]
 
 
 def _depth(spans: Sequence[Span]) -> int:
@@ -52,7 +62,7 @@ def _merged(sizes: Sequence[int], least: int) -> tuple[int, ...]:
     return tuple(merged)
 
 
-def _for_overlap(tiling: Tiling, argument: Argument) -> Tiling | None:
+def _for_overlap(tiling: Tiling, argument: Present) -> Tiling | None:
     """`tiling` with no chunk shorter than its halo, unless its blocks would grow too much."""
     batch, ndim = tiling.chunks[: tiling.batch], len(tiling.modes)
     limit = max(2**ndim * math.prod(map(max, tiling.chunks)), SMALL_BLOCK)
@@ -65,7 +75,7 @@ def _for_overlap(tiling: Tiling, argument: Argument) -> Tiling | None:
     return None
 
 
-def _laid_out(array: da.Array, tiling: Tiling, argument: Argument) -> da.Array:
+def _laid_out(array: da.Array, tiling: Tiling, argument: Present) -> da.Array:
     """The array whose blocks are the windows."""
     for axis in range(tiling.batch, array.ndim):
         spans = _spans(tiling, argument, axis - tiling.batch)
@@ -91,14 +101,14 @@ def _detaching(block: np.ndarray) -> np.ndarray:
 class _Call:
     """A task: trim each block from `map_overlap` to its window, and call the function."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     tiling: Tiling
     places: Places
     # For each argument: None if it is absent, else its halo on each windowed axis, which is None
     # where its blocks come just as they are needed.
     depths: tuple[tuple[int | None, ...] | None, ...]
 
-    def __call__(self, *blocks: np.ndarray, block_id: Index) -> Any:
+    def __call__(self, *blocks: np.ndarray, block_id: Index) -> object:
         window, given = self.tiling.window(self.places[block_id]), iter(blocks)
         trimmed = [None if d is None else _trimmed(next(given), window, d) for d in self.depths]
         return compacted(self.function(window, *trimmed))
@@ -124,11 +134,11 @@ def _trimmed(block: np.ndarray, window: Sequence[Span], depths: Sequence[int | N
 
 
 def exchanged(
-    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: Any
+    function: Callable[..., object], arguments: Sequence[Argument], tiling: Tiling, dtype: DTypeLike
 ) -> da.Array:
     """`function(window, *blocks)` for each block of `tiling`, or of merged ones."""
     ndim = len(tiling.modes)
-    on_grid = [each for each in arguments if not isinstance(each, Whole | Apart | None)]
+    on_grid = [each for each in arguments if not isinstance(each, Whole | OwnWindow | None)]
     widest = max(on_grid, key=lambda array: math.prod(array.shape[-ndim:]), default=None)
     merged = None if widest is None else _for_overlap(tiling, widest)
     tiling = merged or tiling
@@ -145,7 +155,7 @@ def exchanged(
             array = chunked_as(
                 array, tiling.chunks[:-ndim] + tuple((n,) for n in array.shape[-ndim:])
             )
-        elif merged and not isinstance(argument, Apart):
+        elif merged and not isinstance(argument, OwnWindow):
             array = chunked_as(array, tiling.chunks)
             sizes = enumerate(array.shape[-ndim:])
             depth = tuple(_depth(_spans(tiling, argument, a)) if n > 1 else None for a, n in sizes)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import dask
 import dask.array as da
@@ -10,8 +10,14 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
+from dask.typing import Key
+from numpy.typing import DTypeLike
 
-Array = Any  # a numpy or a dask array
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+LazyArray = da.Array
+Array = np.ndarray | LazyArray
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
 Place = tuple[slice, ...]  # with a start, a stop and no step
@@ -19,8 +25,8 @@ Place = tuple[slice, ...]  # with a start, a stop and no step
 fingerprint = tokenize
 
 
-def is_lazy(*arrays: object) -> bool:
-    return any(dask.is_dask_collection(array) for array in arrays)
+def is_lazy(array: object) -> "TypeIs[da.Array]":
+    return dask.is_dask_collection(array)
 
 
 def name_for(function: Callable[..., object], *parts: object) -> str:
@@ -29,13 +35,17 @@ def name_for(function: Callable[..., object], *parts: object) -> str:
     return f"{label}-{tokenize(function, *parts)}"
 
 
-def meta(ndim: int, dtype: Any) -> np.ndarray:
+def meta(ndim: int, dtype: DTypeLike) -> np.ndarray:
     """Without it dask would call a function on empty arrays, to see what it returns."""
     return np.empty((0,) * ndim, dtype)
 
 
 def from_tasks(
-    name: str, tasks: Mapping[Any, Task], chunks: Chunks, dtype: Any, inputs: Sequence[da.Array]
+    name: str,
+    tasks: Mapping[Key, Task],
+    chunks: Chunks,
+    dtype: DTypeLike,
+    inputs: Sequence[da.Array],
 ) -> da.Array:
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)  # type: ignore[arg-type]
     return da.Array(graph, name, chunks, meta=meta(len(chunks), dtype))
@@ -77,11 +87,15 @@ def regular(size: int, chunk: int) -> tuple[int, ...]:
     return (chunk,) * (size // chunk) + (size % chunk,) * bool(size % chunk)
 
 
+@overload
+def plain(array: da.Array) -> da.Array: ...
+@overload
+def plain(array: Array) -> Array: ...
 def plain(array: Array) -> Array:
     """A lazy array as dask's own kind, without the chunks of length 0 that slicing can leave."""
     if not is_lazy(array):
         return array
-    if not isinstance(array, da.Array):  # such as one of the dask-array package
+    if not issubclass(type(array), da.Array):  # such as one of the dask-array package
         array = from_tasks(array.name, dict(array.__dask_graph__()), array.chunks, array.dtype, [])
     if any(0 in sizes for sizes in array.chunks):
         return array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
@@ -96,7 +110,7 @@ def chunked_as(array: Array, chunks: Chunks) -> da.Array:
     return plain(array).rechunk(chunks, method="tasks")
 
 
-def normalise(chunks: object, shape: Sequence[int], dtype: Any) -> Chunks:
+def normalise(chunks: object, shape: Sequence[int], dtype: DTypeLike) -> Chunks:
     return da.core.normalize_chunks(chunks, tuple(shape), dtype=dtype)
 
 

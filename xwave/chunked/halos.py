@@ -5,15 +5,16 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xwave.chunked.exchange import exchanged
 from xwave.chunked.graph import Array, Chunks, Index, Place, chunked_as, is_lazy, regular, tiles
 from xwave.chunked.passes import keep
 from xwave.chunked.reading import read_by_windows
-from xwave.chunked.tiling import Argument, Tiling, Whole, array_of, assemble, halo
+from xwave.chunked.tiling import Argument, Present, Tiling, Whole, array_of, assemble, halo
 from xwave.kernels.window import Window
 
 TILE = 2**20  # samples in a tile of a numpy array: a few such buffers fit in cache
@@ -22,9 +23,12 @@ ROW = 4096  # rows up to this long stay whole
 
 _HUGE_PAGE = 2**21
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
 
 def any_lazy(arguments: Sequence[Argument]) -> bool:
-    return is_lazy(*map(array_of, arguments))
+    return any(each is not None and is_lazy(array_of(each)) for each in arguments)
 
 
 def cores() -> int:
@@ -37,15 +41,15 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "xwave")
 
 
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` may not call this in turn: it would wait for its own thread."""
-    items = list(items)
-    if len(items) == 1:
-        return [function(items[0])]
-    return list(_pool(os.getpid(), cores()).map(function, items))
+    listed = list(items)
+    if len(listed) == 1:
+        return [function(listed[0])]
+    return list(_pool(os.getpid(), cores()).map(function, listed))
 
 
-def allocate(shape: Sequence[int], dtype: Any) -> np.ndarray:
+def allocate(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:
     """`np.empty`; if large, starting on a huge page, so that no part faults in small ones."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < 16 * _HUGE_PAGE:
@@ -93,25 +97,24 @@ def fits_in_block(chunks: Chunks, ndim: int, depth: int, growth: float = 4) -> b
     return window <= max(growth * block, SMALL_WINDOW)
 
 
-def take(argument: Argument, tiling: Tiling, place: Place) -> np.ndarray:
+def take(argument: Present, tiling: Tiling, place: Place) -> np.ndarray:
     """The window of a numpy array for the tile at `place`."""
-    return assemble(array_of(argument).__getitem__, tiling.pieces(argument, place))
+    return assemble(array_of(argument).__getitem__, tiling.pieces(tiling.use_of(argument), place))
+
+
+def _on_tile(
+    function: Callable[..., Result], arguments: Sequence[Argument], tiling: Tiling, place: Place
+) -> Result:
+    blocks = (None if each is None else take(each, tiling, place) for each in arguments)
+    return function(tiling.window(place), *blocks)
 
 
 def each_tile(
-    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, out: Array = None
-) -> list[Any]:
-    """`function` on every tile of numpy arrays: its results in order, unless they go to `out`."""
-
-    def work(tile: tuple[Index, Place]) -> Any:
-        _, place = tile
-        blocks = (None if each is None else take(each, tiling, place) for each in arguments)
-        result = function(tiling.window(place), *blocks)
-        if out is None:
-            return result
-        out[place] = result
-
-    return in_threads(work, tiles(tiling.chunks))
+    function: Callable[..., Result], arguments: Sequence[Argument], tiling: Tiling
+) -> list[Result]:
+    """`function` on every tile of numpy arrays, in order."""
+    work = partial(_on_tile, function, arguments, tiling)
+    return in_threads(work, (place for _, place in tiles(tiling.chunks)))
 
 
 def with_statistics_kept(arguments: Sequence[Argument]) -> list[Argument]:
@@ -120,7 +123,10 @@ def with_statistics_kept(arguments: Sequence[Argument]) -> list[Argument]:
 
 
 def map_tiling(
-    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: Any
+    function: Callable[..., np.ndarray],
+    arguments: Sequence[Argument],
+    tiling: Tiling,
+    dtype: DTypeLike,
 ) -> Array:
     """The array whose blocks are `function(window, *blocks)`.
 
@@ -128,7 +134,12 @@ def map_tiling(
     are passed whole; None is passed as it is.
     """
     if not any_lazy(arguments):
-        each_tile(function, arguments, tiling, out := allocate(tiling.shape, dtype))
+        out = allocate(tiling.shape, dtype)
+
+        def fill(tile: tuple[Index, Place]) -> None:
+            out[tile[1]] = _on_tile(function, arguments, tiling, tile[1])
+
+        in_threads(fill, tiles(tiling.chunks))
         return out
     arguments = with_statistics_kept(arguments)
     if (direct := read_by_windows(function, arguments, tiling, dtype)) is not None:
@@ -136,8 +147,12 @@ def map_tiling(
     return chunked_as(exchanged(function, arguments, tiling, dtype), tiling.chunks)
 
 
-def with_halo(array: Array, modes: Sequence[str], depth: int, lead: int = 0) -> Tiling:
-    return Tiling(chunks_of(array, len(modes), depth, lead), tuple(modes), halo(depth))
+def with_halo(
+    arguments: Sequence[Argument], modes: Sequence[str], depth: int, lead: int = 0
+) -> Tiling:
+    """The blocks of the first argument."""
+    first = next(array_of(each) for each in arguments if each is not None)
+    return Tiling(chunks_of(first, len(modes), depth, lead), tuple(modes), halo(depth))
 
 
 def map_windows(
@@ -145,11 +160,11 @@ def map_windows(
     arguments: Sequence[Argument],
     modes: Sequence[str],
     depth: int,
-    dtype: Any,
+    dtype: DTypeLike,
     lead: int = 0,
 ) -> Array:
     """`map_tiling` on the first array's blocks, each with a halo; `function` returns the core."""
-    return map_tiling(function, arguments, with_halo(arguments[0], modes, depth, lead), dtype)
+    return map_tiling(function, arguments, with_halo(arguments, modes, depth, lead), dtype)
 
 
 def _of_values(
@@ -158,8 +173,10 @@ def _of_values(
     return function(*blocks)
 
 
-def map_values(function: Callable[..., np.ndarray], arrays: Sequence[Array], dtype: Any) -> Array:
+def map_values(
+    function: Callable[..., np.ndarray], arrays: Sequence[Array], dtype: DTypeLike
+) -> Array:
     """A function of each sample alone. Unlike dask's arithmetic, it keeps the arrays' recipes."""
-    if not is_lazy(*arrays):
+    if not any_lazy(arrays):
         return function(*arrays)
     return map_windows(partial(_of_values, function), arrays, ["mirror"], 0, dtype)

@@ -12,13 +12,15 @@ import dask.array as da
 from dask.core import keys_in_tasks, subs
 from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.task_spec import DataNode, GraphNode
+from dask.typing import Key
 
 from xwave.chunked.graph import Array, fingerprint, is_lazy, plain, upstream
+from xwave.chunked.tiling import Block
 
 KEPT = "kept-"  # starts the name of a pass's result, which later passes share and never copy
 
 
-class _Copy(Mapping[Any, Any]):
+class _Copy(Mapping[Key, object]):
     """A layer's tasks under new names, made when dask first asks for them.
 
     `dask.graph_manipulation.clone` has this job, but leaves the references inside `Task` objects as
@@ -29,22 +31,22 @@ class _Copy(Mapping[Any, Any]):
         self.layer, self.inputs, self.suffix = layer, inputs, suffix
 
     @cached_property
-    def _tasks(self) -> dict[Any, Any]:
+    def _tasks(self) -> dict[Key, object]:
         new = {
             key: _renamed(key, self.suffix) for each in (self.layer, *self.inputs) for key in each
         }
         return {new[key]: _rewired(task, new[key], new) for key, task in self.layer.items()}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Copy, (self.layer, self.inputs, self.suffix)
 
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self._tasks)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Key) -> object:
         return self._tasks[key]
 
 
@@ -52,7 +54,7 @@ def _renamed(key: Any, suffix: str) -> Any:
     return (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
 
 
-def _rewired(task: Any, key: Any, new: Mapping[Any, Any]) -> Any:
+def _rewired(task: object, key: Key, new: Mapping[Key, Key]) -> object:
     if isinstance(task, DataNode):
         return DataNode(key, task.value)
     if isinstance(task, GraphNode):
@@ -66,9 +68,12 @@ def for_own_pass(array: Array, owner: str) -> Array:
     """`array`, computed anew for the statistic named `owner`."""
     if not is_lazy(array) or array.name.startswith(KEPT):
         return array
-    array = plain(array)
+    return _copied(plain(array), owner)
+
+
+def _copied(array: da.Array, owner: str) -> da.Array:
     graph, suffix = array.dask, fingerprint(owner)
-    layers: dict[str, Mapping[Any, Any]] = dict(graph.layers)
+    layers: dict[str, Mapping[Key, object]] = dict(graph.layers)
     needs, pending = dict(graph.dependencies), [array.name]
     while pending:
         if (copy := _renamed(name := pending.pop(), suffix)) not in layers:
@@ -81,7 +86,7 @@ def for_own_pass(array: Array, owner: str) -> Array:
     return da.Array(copied, name, array.chunks, meta=array._meta)
 
 
-def _same(block: Any) -> Any:
+def _same(block: Block) -> Block:
     return block
 
 
@@ -89,5 +94,5 @@ def keep(array: Array) -> Array:
     """Make a small array the result of a pass, however it is computed."""
     if not is_lazy(array) or array.name.startswith(KEPT):
         return array
-    own = for_own_pass(array, array.name)
+    own = _copied(plain(array), array.name)
     return own.map_blocks(_same, meta=own._meta, name=f"{KEPT}{own.name}")

@@ -16,7 +16,7 @@ from xwave.chunked.tiling import compacted
 def _viewing(
     result: Array, source: Array, key: int | slice | None, order: Sequence[int] = ()
 ) -> Array:
-    if (recipe := recipe_of(source)) is None:
+    if (recipe := recipe_of(source)) is None or not is_lazy(result):
         return result
     axes = tuple(order or range(result.ndim))
     return carrying(result, View(result.name, result.shape, recipe, key, axes))
@@ -95,10 +95,11 @@ def stack(planes: Sequence[Array]) -> Array:
     """Join planes along a new first axis, a chunk each."""
     if isinstance(planes, Unstacked):
         return planes.array
-    found = tuple(recipe for plane in planes if (recipe := recipe_of(plane)))
-    alike = len(found) == len(planes) and len({(p.chunks, p.dtype) for p in planes}) == 1
+    lazy = [plane for plane in planes if is_lazy(plane)]
+    found = tuple(recipe for plane in lazy if (recipe := recipe_of(plane)))
+    alike = len(found) == len(planes) and len({(p.chunks, p.dtype) for p in lazy}) == 1
     if not (alike and is_large(found[0])):
         return np.stack(list(planes))
-    first, name = planes[0], f"stack-{fingerprint([plane.name for plane in planes])}"
+    first, name = lazy[0], f"stack-{fingerprint([plane.name for plane in lazy])}"
     recipe = Stack(name, (len(planes), *first.shape), found)
     return followed(recipe, ((1,) * len(planes), *first.chunks), first.dtype, planes)

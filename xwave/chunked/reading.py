@@ -12,6 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
+from numpy.typing import DTypeLike
 
 from xwave.chunked import recipes
 from xwave.chunked.graph import (
@@ -28,16 +29,18 @@ from xwave.chunked.graph import (
     upstream,
 )
 from xwave.chunked.recipes import Follow, Recipe, Shared, Statistic, Stored
-from xwave.chunked.tiling import Argument, Tiling, Whole, array_of, replaced
+from xwave.chunked.tiling import Argument, Present, Tiling, Use, Whole, array_of
 
-LARGE_GRID = 4096  # chunks
+LARGE_GRID = 2048  # chunks
+LARGE_ROW = 2**27  # samples in a row of chunks, of which an exchange holds three or four
 MAX_GROWTH = 16  # the most that a task reads, in chunks of the store, beside `_SMALL_READ`
 _SMALL_READ = 2**22  # samples
 
 
 def recipe_of(array: Array) -> Recipe | None:
-    layer = getattr(array.dask, "layers", {}).get(array.name) if is_lazy(array) else None
-    recipe = getattr(layer, "recipe", None)
+    if not is_lazy(array):
+        return None
+    recipe = getattr(getattr(array.dask, "layers", {}).get(array.name), "recipe", None)
     return recipe if recipe and recipe.name == array.name else None
 
 
@@ -57,7 +60,7 @@ def stored(array: da.Array, read: Callable[[Place], np.ndarray], piece: Sequence
     )
 
 
-def generate(function: Callable[[Place], np.ndarray], chunks: Chunks, dtype: Any) -> da.Array:
+def generate(function: Callable[[Place], np.ndarray], chunks: Chunks, dtype: DTypeLike) -> da.Array:
     """The dask array whose block at `place` is `function(place)`."""
     name, shape = name_for(function, chunks), tuple(map(sum, chunks))
     return followed(Stored(name, shape, function, tuple(map(len, chunks))), chunks, dtype, [])
@@ -74,7 +77,7 @@ def _share(
     return Shared(statistics)
 
 
-def followed(recipe: Recipe, chunks: Chunks, dtype: Any, inputs: Sequence[Array]) -> da.Array:
+def followed(recipe: Recipe, chunks: Chunks, dtype: DTypeLike, inputs: Sequence[Array]) -> da.Array:
     """The dask array of a recipe. The graphs of `inputs` hold the statistics that it needs."""
     statistics, keys = [], []
     for step in recipe.steps():
@@ -102,10 +105,20 @@ def is_large(recipe: Recipe, ndim: int = 0) -> bool:
     """Statistics go to every task, so with them only one element's own grid counts."""
     steps = recipe.steps()
     counted = slice(-ndim if any(isinstance(step, Statistic) for step in steps) else 0, None)
-    return any(isinstance(s, Stored) and math.prod(s.grid[counted]) > LARGE_GRID for s in steps)
+    return any(
+        math.prod(step.grid[counted]) > LARGE_GRID or _row_size(step) > LARGE_ROW
+        for step in steps
+        if isinstance(step, Stored)
+    )
 
 
-def _as_recipe(argument: Argument) -> Recipe | None:
+def _row_size(source: Stored) -> float:
+    if len(source.grid) < 2 or source.grid[-2] < 3:
+        return 0
+    return math.prod(source.shape) / math.prod(source.grid[:-1])
+
+
+def _as_recipe(argument: Present) -> Recipe | None:
     array = array_of(argument)
     if not is_lazy(array):
         return Stored(f"values-{fingerprint(array)}", array.shape, array.__getitem__, (1,))
@@ -130,20 +143,24 @@ def _is_affordable(recipe: Recipe, chunks: Chunks) -> bool:
 
 
 def read_by_windows(
-    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: Any
+    function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling, dtype: DTypeLike
 ) -> da.Array | None:
     """`function(window, *blocks)` for each block, if the arguments come from a large store."""
-    present = [each for each in arguments if each is not None]
-    arrays = list(map(array_of, present))
+    arrays = [array_of(each) for each in arguments if each is not None]
     if not any(is_large(recipe) for recipe in map(recipe_of, arrays) if recipe):
         return None
-    found = {id(each): recipe for each in present if (recipe := _as_recipe(each))}
-    if any(id(each) not in found for each in present):
-        return None
-    own = tuple(None if a is None else replaced(a, found[id(a)]) for a in arguments)
-    layout = [a if a is None else replaced(a, found[id(a)].name) for a in arguments]
-    name = name_for(function, tiling, layout, str(dtype))
-    recipe = recipes.Windowed(name, tiling.shape, function, own, tiling)
+    own: list[tuple[Recipe, Use] | None] = []
+    for argument in arguments:
+        if argument is None:
+            own.append(None)
+        elif source := _as_recipe(argument):
+            own.append((source, tiling.use_of(argument)))
+        else:
+            return None
+    name = name_for(
+        function, tiling, [each and (each[0].name, each[1]) for each in own], str(dtype)
+    )
+    recipe = recipes.Windowed(name, tiling.shape, function, tuple(own), tiling)
     if not is_large(recipe, len(tiling.modes)) or not _is_affordable(recipe, tiling.chunks):
         return None
     return followed(recipe, tiling.chunks, dtype, arrays)

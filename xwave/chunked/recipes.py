@@ -10,12 +10,11 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from xwave.chunked.graph import Chunks, Place, Places, edges
-from xwave.chunked.tiling import Argument, Tiling, array_of, assemble, compacted
+from xwave.chunked.tiling import Tiling, Use, assemble, compacted
 
 CACHE_BYTES = 2**28  # of decoded pieces, for each process
 _MAX_REGIONS = 256
@@ -31,7 +30,7 @@ class Shared:
         self._pieces: OrderedDict[object, np.ndarray] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Shared, (self.statistics,)
 
     def piece(self, key: object, decode: Callable[[], np.ndarray]) -> np.ndarray:
@@ -51,6 +50,9 @@ class Shared:
 class Recipe:
     name: str  # that of its dask array
     shape: tuple[int, ...]
+
+    def __dask_tokenize__(self) -> str:
+        return self.name  # dask would otherwise hash a stored array's values, by reading them all
 
     def sources(self) -> Sequence["Recipe"]:
         return ()
@@ -122,12 +124,12 @@ class Statistic(Recipe):
 
 @dataclass(frozen=True, eq=False)
 class Windowed(Recipe):
-    function: Callable[..., Any]
-    arguments: tuple[Argument, ...]  # with recipes in place of arrays
+    function: Callable[..., np.ndarray]
+    arguments: tuple[tuple[Recipe, Use] | None, ...]
     tiling: Tiling
 
     def sources(self) -> Sequence[Recipe]:
-        return [array_of(each) for each in self.arguments if each is not None]
+        return [source for source, _ in filter(None, self.arguments)]
 
     def widened(self, place: Place) -> Place:
         """Along a batch axis, the function may make a whole chunk at once, as of bands."""
@@ -138,17 +140,16 @@ class Windowed(Recipe):
         return (*batch, *place[self.tiling.batch :])
 
     def needs(self, place: Place) -> Iterator[tuple[Recipe, Place]]:
-        for argument in self.arguments:
-            if argument is not None:
-                parts = itertools.product(*self.tiling.pieces(argument, place))
-                yield from ((array_of(argument), part) for part in parts)
+        for source, use in filter(None, self.arguments):
+            yield from (
+                (source, part) for part in itertools.product(*self.tiling.pieces(use, place))
+            )
 
     def make(self, place: Place, fetch: Fetch, shared: Shared) -> np.ndarray:
-        def block(argument: Argument) -> np.ndarray:
-            source = array_of(argument)
-            return assemble(lambda part: fetch(source, part), self.tiling.pieces(argument, place))
+        def block(source: Recipe, use: Use) -> np.ndarray:
+            return assemble(lambda part: fetch(source, part), self.tiling.pieces(use, place))
 
-        blocks = (None if each is None else block(each) for each in self.arguments)
+        blocks = (None if each is None else block(*each) for each in self.arguments)
         return self.function(self.tiling.window(place), *blocks)
 
 
@@ -245,7 +246,7 @@ class Follow:
     recipe: Recipe
     places: Places = field(repr=False)
 
-    def __call__(self, shared: Shared, block_id: tuple[int, ...]) -> Any:
+    def __call__(self, shared: Shared, block_id: tuple[int, ...]) -> np.ndarray:
         steps, place = self.recipe.steps(), self.places[block_id]
         wanted = regions(steps, place)
         last_use = {source.name: step for step in steps for source in step.sources()}

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import Alias, Task, TaskRef
+from dask.typing import Key
 
 from xwave.chunked import halos
 from xwave.chunked.exchange import exchanged
@@ -22,6 +23,8 @@ from xwave.chunked.tiling import Argument, Tiling, array_of, replaced
 # tree it visits in patches, whose neighbours all wait in memory.
 LINK = 16
 
+Summary = TypeVar("Summary")
+
 
 def summaries(
     function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling
@@ -30,13 +33,17 @@ def summaries(
     arguments = halos.with_statistics_kept(arguments)
     if (direct := read_by_windows(function, arguments, tiling, object)) is not None:
         return direct
-    owner = name_for(function, [array_of(a).name for a in arguments if is_lazy(array_of(a))])
-    own = [replaced(each, for_own_pass(array_of(each), owner)) for each in arguments]
+    arrays = [array_of(each) for each in arguments if each is not None]
+    owner = name_for(function, [a.name for a in arrays if is_lazy(a)])
+    own = [
+        None if each is None else replaced(each, for_own_pass(array_of(each), owner))
+        for each in arguments
+    ]
     return exchanged(function, own, tiling, object)
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction(Mapping[Any, Task]):
+class Reduction(Mapping[Key, Task], Generic[Summary]):
     """The tasks that merge summaries into a statistic, made when dask first asks for them."""
 
     name: str
@@ -44,20 +51,20 @@ class Reduction(Mapping[Any, Task]):
     source: str  # the name of the summaries
     grid: Index  # of their blocks, of which the first `batch` axes are not merged
     batch: int
-    merge: Callable[..., Any]
-    finish: Callable[[Any], np.ndarray]
+    merge: Callable[..., Summary]
+    finish: Callable[[Summary], np.ndarray]
 
-    def finished(self, batch: Index, summary: Any) -> np.ndarray:
+    def finished(self, batch: Index, summary: Summary) -> np.ndarray:
         """The statistic's block, from all the summaries of its batch elements."""
         shape = [sizes[i] for sizes, i in zip(self.chunks, (*batch, *[0] * len(self.chunks)))]
         return np.asarray(self.finish(summary), np.float64).reshape(shape)
 
     @cached_property
-    def _tasks(self) -> dict[Any, Task]:
-        tasks, bare = [], Reduction(*self.__reduce__()[1])
+    def _tasks(self) -> dict[Key, Task]:
+        tasks, bare = [], replace(self)  # with no tasks of its own
         for batch in np.ndindex(self.grid[: self.batch]):
             blocks = np.ndindex(self.grid[self.batch :])
-            before: list[Any] = []
+            before: list[TaskRef | Alias] = []
             for link in range(-(-math.prod(self.grid[self.batch :]) // LINK)):
                 refs = [TaskRef((self.source, *batch, *i)) for i in itertools.islice(blocks, LINK)]
                 tasks.append(Task((f"merge-{self.name}", *batch, link), self.merge, *before, *refs))
@@ -66,23 +73,23 @@ class Reduction(Mapping[Any, Task]):
             tasks.append(Task(key, bare.finished, batch, *before))
         return {task.key: task for task in tasks}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Reduction, tuple(getattr(self, name) for name in self.__dataclass_fields__)
 
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self._tasks)
 
-    def __getitem__(self, key: Any) -> Task:
+    def __getitem__(self, key: Key) -> Task:
         return self._tasks[key]
 
 
 def reduce_windows(
-    summarise: Callable[..., Any],
-    merge: Callable[..., Any],
-    finish: Callable[[Any], np.ndarray],
+    summarise: Callable[..., Summary],
+    merge: Callable[..., Summary],
+    finish: Callable[[Summary], np.ndarray],
     arguments: Sequence[Argument],
     modes: Sequence[str],
     depth: int,
@@ -94,7 +101,7 @@ def reduce_windows(
     `summarise(window, *blocks)` describes a block's core, `merge(*summaries)` joins blocks of the
     same batch elements, and `finish(summary)` gives their numbers.
     """
-    tiling = halos.with_halo(arguments[0], modes, depth, lead)
+    tiling = halos.with_halo(arguments, modes, depth, lead)
     chunks = (*tiling.chunks[: tiling.batch], *[(1,)] * (len(modes) - 1), (size,))
     if not halos.any_lazy(arguments):
         found = iter(halos.each_tile(summarise, arguments, tiling))

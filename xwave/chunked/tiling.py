@@ -1,16 +1,18 @@
 """Which part of each argument a block of the result needs."""
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from xwave.chunked.graph import Array, Chunks, Place
 from xwave.kernels.window import Span, Window
 
+Block = TypeVar("Block")
 Need = Callable[[int, Span], Span]  # along a windowed axis: from a block's core to what it reads
 Pieces = list[list[slice]]  # for each axis, the ranges to lay end to end
 
@@ -21,14 +23,22 @@ class Whole(NamedTuple):
     array: Array
 
 
-class Apart(NamedTuple):
+class OwnWindow(NamedTuple):
     """An argument with a window of its own, and perhaps on a grid of its own."""
 
     array: Array
     need: Need
 
 
-Argument = Array | Whole | Apart | None
+Present = Array | Whole | OwnWindow
+Argument = Present | None
+
+
+class Use(NamedTuple):
+    """How an argument is read, apart from its values. With no `need`, it is read whole."""
+
+    shape: tuple[int, ...]
+    need: Need | None
 
 
 def _grown(depth: int, axis: int, core: Span) -> Span:
@@ -64,29 +74,32 @@ class Tiling:
     def window(self, place: Place) -> Window:
         return tuple(self.need(a, self.core(a, s)) for a, s in enumerate(place[self.batch :]))
 
-    def span(self, argument: Argument, axis: int, along: slice) -> Span:
-        """What is read of an argument along a windowed axis. Axes of length 1 broadcast."""
-        size = array_of(argument).shape[self.batch + axis]
-        if isinstance(argument, Whole) or size == 1:
-            return Span.of(size, "wrap")
-        need = argument.need if isinstance(argument, Apart) else self.need
-        return need(axis, self.core(axis, along))
+    def use_of(self, argument: Present) -> Use:
+        own = argument.need if isinstance(argument, OwnWindow) else self.need
+        return Use(array_of(argument).shape, None if isinstance(argument, Whole) else own)
 
-    def pieces(self, argument: Argument, place: Place) -> Pieces:
+    def span(self, use: Use, axis: int, along: slice) -> Span:
+        """What is read of an argument along a windowed axis. Axes of length 1 broadcast."""
+        size = use.shape[self.batch + axis]
+        if use.need is None or size == 1:
+            return Span.of(size, "wrap")
+        return use.need(axis, self.core(axis, along))
+
+    def pieces(self, use: Use, place: Place) -> Pieces:
         """Batch axes whose length is not the result's are passed whole."""
-        sizes = zip(place[: self.batch], array_of(argument).shape, self.shape)
-        spans = (self.span(argument, a, s) for a, s in enumerate(place[self.batch :]))
+        sizes = zip(place[: self.batch], use.shape, self.shape)
+        spans = (self.span(use, a, s) for a, s in enumerate(place[self.batch :]))
         return [[s if n == ours else slice(0, n)] for s, n, ours in sizes] + [
             [slice(*held) for held in span.held] for span in spans
         ]
 
 
-def array_of(argument: Argument) -> Array:
-    return argument.array if isinstance(argument, Whole | Apart) else argument
+def array_of(argument: Present) -> Array:
+    return argument.array if isinstance(argument, Whole | OwnWindow) else argument
 
 
-def replaced(argument: Argument, array: Array) -> Argument:
-    return argument._replace(array=array) if isinstance(argument, Whole | Apart) else array
+def replaced(argument: Present, array: Array) -> Present:
+    return argument._replace(array=array) if isinstance(argument, Whole | OwnWindow) else array
 
 
 def assemble(read: Callable[[Place], np.ndarray], pieces: Sequence[Sequence[slice]]) -> np.ndarray:
@@ -99,9 +112,8 @@ def assemble(read: Callable[[Place], np.ndarray], pieces: Sequence[Sequence[slic
     return blocks[0]
 
 
-def compacted(result: Any) -> Any:
+def compacted(result: Block) -> Block:
     """A view would keep a whole window alive."""
-    base = getattr(result, "base", None)
-    return (
-        result.copy() if getattr(base, "nbytes", 0) > 1.2 * getattr(result, "nbytes", 0) else result
-    )
+    if isinstance(result, np.ndarray) and getattr(result.base, "nbytes", 0) > 1.2 * result.nbytes:
+        return copy.copy(result)
+    return result

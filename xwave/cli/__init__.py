@@ -4,18 +4,18 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
 from xwave.cli.commands import xwave as _group
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     click.echo(f"xwave: {kind}: {' '.join(str(message).split())}", err=True)
 
 
-def _fail(message: Any, status: int) -> NoReturn:
+def _fail(message: object, status: int) -> NoReturn:
     _say("error", message)
     sys.exit(status)
 

@@ -1,13 +1,15 @@
 """The commands."""
 
 from pathlib import Path
-from typing import Any
 
 import click
+import xarray as xr
 
 import xwave as library
 from xwave.cli import options
 from xwave.cli.options import Job, option, started
+from xwave.deconvolution import methods as deconvolution
+from xwave.denoising import methods as denoising
 
 
 @click.group(
@@ -55,7 +57,7 @@ def demo(folder: Path, size: int, quiet: bool) -> None:
 @options.taps
 @options.boundary_rule
 @options.job()
-def atrous(**settings: Any) -> None:
+def atrous(**settings: object) -> None:
     """Split an image into à trous planes.
 
     \b
@@ -69,7 +71,7 @@ def atrous(**settings: Any) -> None:
         job.draw(planes.wavelet.plot)
 
 
-def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
+def _save_restored(job: Job, image: xr.DataArray, result: xr.DataArray, title: str) -> None:
     from xwave.plot import before_and_after
 
     job.save(result)
@@ -78,11 +80,7 @@ def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
 
 
 @xwave.command()
-@option(
-    "--method", default="local_wiener", metavar="NAME",
-    help="local_wiener, wiener, hierarchical_wiener, hard, soft, iterative or "
-    "hierarchical_threshold.",
-)  # fmt: skip
+@options.method(denoising.METHODS)
 @options.scales
 @options.threshold(3)
 @options.noise
@@ -91,7 +89,7 @@ def _save_restored(job: Job, image: Any, result: Any, title: str) -> None:
 @options.taps
 @options.boundary_rule
 @options.job()
-def denoise(**settings: Any) -> None:
+def denoise(**settings: object) -> None:
     """Remove the noise from an image.
 
     \b
@@ -107,7 +105,7 @@ def denoise(**settings: Any) -> None:
 @xwave.command()
 @option("--psf", required=True, metavar="FILE", help="The PSF, in any format that INPUT can have.")
 @option("--recentre", "--recenter", is_flag=True, help="Centre the PSF on its peak.")
-@option("--method", default="landweber", metavar="NAME", help="landweber or richardson_lucy.")
+@options.method(deconvolution.METHODS)
 @option(
     "--iterations", type=int, help="[default: 200, or 50 for a method that never stops by itself]"
 )
@@ -123,7 +121,7 @@ def denoise(**settings: Any) -> None:
 @options.noise
 @options.boundary_rule
 @options.job()
-def deconvolve(psf: str, filter: str, **settings: Any) -> None:
+def deconvolve(psf: str, filter: str, **settings: object) -> None:
     """Undo the blur of a point spread function.
 
     \b
@@ -145,7 +143,7 @@ def deconvolve(psf: str, filter: str, **settings: Any) -> None:
 @option("--first-scale", type=int, help="The finest scale searched. [default: 2]")
 @options.noise
 @options.job("CATALOGUE")
-def detect(**settings: Any) -> None:
+def detect(**settings: object) -> None:
     """List the sources in an image.
 
     CATALOGUE is .csv, .ecsv, .fits (a table) or .reg (DS9 regions).

@@ -1,33 +1,44 @@
 """Options that several commands share, and the job that they describe."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+import pandas as pd
+import xarray as xr
 
 import xwave
 from xwave._extras import require
+from xwave.deconvolution import methods as deconvolution
+from xwave.denoising import methods as denoising
+from xwave.noise.options import Sigma
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 
 def _words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",")]
 
 
-def numbers(text: Any) -> Any:
+def numbers(text: object) -> float | list[float]:
     """3 or 4,3,3."""
     values = [float(word) for word in _words(str(text))]
     return values[0] if len(values) == 1 else values
 
 
-def kernel(text: str) -> Any:
+def kernel(text: str) -> str | float | list[float]:
     return numbers(text) if "," in text else text
 
 
-def boundary(text: str) -> Any:
+def boundary(text: str) -> str | dict[str, str]:
     """mirror or lon=wrap,lat=nearest."""
     return dict(word.partition("=")[::2] for word in _words(text)) if "=" in text else text
 
@@ -37,14 +48,14 @@ def _missing(text: str) -> list[float]:
     return [] if text == "none" else [float(word) for word in _words(text)]
 
 
-def _json_object(text: str) -> dict[str, Any]:
+def _json_object(text: str) -> dict[str, object]:
     if not isinstance(value := json.loads(text), dict):
         raise ValueError('expected a JSON object, such as {"anon": true}')
     return value
 
 
-def _all(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def apply(function: Any) -> Any:
+def _all(*decorators: Decorator) -> Decorator:
+    def apply(function: Command) -> Command:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -81,12 +92,18 @@ boundary_rule = option(
 )
 
 
-def threshold(default: float) -> Callable[[Any], Any]:
+def method(table: Mapping[str, denoising.Method | deconvolution.Method]) -> Decorator:
+    """The first of a table is its default."""
+    listed = "; ".join(f"{name}: {each.summary}" for name, each in table.items())
+    return option("--method", default=next(iter(table)), metavar="NAME", help=f"{listed}.")
+
+
+def threshold(default: float) -> Decorator:
     text = "The threshold in σ, or one a scale: 4,3,3."
     return option("-k", "--k", default=str(default), type=numbers, metavar="K", help=text)
 
 
-def job(output: str = "OUTPUT") -> Callable[[Any], Any]:
+def job(output: str = "OUTPUT") -> Decorator:
     return _all(
         click.argument("source", metavar="INPUT"),
         click.argument("target", metavar=output),
@@ -144,7 +161,7 @@ class Job:
     variable: str | None
     missing: list[float] | None
     chunks: int | None
-    storage_options: dict[str, Any] | None
+    storage_options: dict[str, object] | None
     overwrite: bool
     plot: str | None
     workers: int | None
@@ -159,7 +176,7 @@ class Job:
         if not self.quiet:
             click.echo(text)
 
-    def open(self, path: str, variable: str | None = None) -> Any:
+    def open(self, path: str, variable: str | None = None) -> xr.DataArray:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
 
     def protect(self, path: str) -> None:
@@ -170,7 +187,7 @@ class Job:
         if target.overlaps(source):
             raise ValueError(f"refusing to write {self.target}: it is one of its own inputs")
 
-    def save(self, result: Any) -> None:
+    def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame) -> None:
         xwave.save(
             result,
             self.target,
@@ -180,7 +197,7 @@ class Job:
         )
         self.say(f"Wrote {self.target}")
 
-    def reopen(self, result: Any) -> Any:
+    def reopen(self, result: xr.DataArray) -> xr.DataArray:
         """The saved image, with the dimensions of `result`."""
         from xwave.transforms.labels import choose_dims, spatial_pair
 
@@ -191,7 +208,7 @@ class Job:
             )
         return result.copy(data=saved.data.reshape(result.shape))
 
-    def draw(self, figure: Callable[[], Any]) -> None:
+    def draw(self, figure: Callable[[], "Figure"]) -> None:
         if self.plot:
             figure().savefig(self.plot, dpi=110)
             self.say(f"Wrote {self.plot}")
@@ -215,7 +232,7 @@ class Job:
             raise FileNotFoundError(f"--plot {path}: there is no folder {path.parent}")
         self.plot = str(path)
 
-    def noise(self, text: str, image: Any) -> Any:
+    def noise(self, text: str, image: xr.DataArray) -> Sigma:
         try:
             return numbers(text)
         except ValueError:
@@ -232,7 +249,7 @@ class Job:
 
 
 @contextmanager
-def started(options: dict[str, Any]) -> Iterator[tuple[Job, Any]]:
+def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
     from xwave.chunked.batches import using
     from xwave.transforms.labels import choose_dims

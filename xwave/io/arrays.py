@@ -1,6 +1,7 @@
 """Arrays in files, read a window at a time. They hold no open file, so workers can have them."""
 
 import math
+import pickle
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,12 +33,12 @@ class FileArray(xr.backends.BackendArray):
         """All the files that its values come from."""
         return [self.location]
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(
             key, self.shape, indexing.IndexingSupport.BASIC, self._basic
         )
 
-    def _basic(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _basic(self, key: tuple[int | slice, ...]) -> np.ndarray:
         ranges = [
             range(n)[k] if isinstance(k, slice) else range(n)[k:][:1]
             for k, n in zip(key, self.shape)
@@ -117,7 +118,7 @@ class RawArray(FileArray):
     def _fill(self, out: np.ndarray, start: int) -> None:
         size = self._extent(out.shape)
         if self.stream.mappable:
-            data: Any = np.memmap(self.location.url, np.uint8, "r", start, size)
+            data: np.ndarray | bytes = np.memmap(self.location.url, np.uint8, "r", start, size)
         elif (axis := self._axis_to_split(out.shape)) is not None:
             for part in np.array_split(out, 2, axis):
                 self._fill(part, start)
@@ -143,6 +144,9 @@ class Masked(FileArray):
     values: xr.Variable
     gaps: Gaps
     companions: Sequence[Location] = ()
+
+    def __dask_tokenize__(self) -> bytes:
+        return pickle.dumps(self)  # dask would otherwise hash the values, by reading them all
 
     def read(self, window: Place) -> np.ndarray:
         return self.gaps.mask(self.values[window].to_numpy())

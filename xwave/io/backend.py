@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import xarray as xr
 
@@ -12,17 +11,17 @@ class FitsBackend(xr.backends.BackendEntrypoint):
     description = "Open a FITS image lazily, with its WCS"
     open_dataset_parameters = ("filename_or_obj", "drop_variables", "hdu", "storage_options")
 
-    def guess_can_open(self, filename_or_obj: Any) -> bool:
+    def guess_can_open(self, filename_or_obj: object) -> bool:
         named = isinstance(filename_or_obj, str | os.PathLike)
         return named and bool(re.search(r"\.(fits?|fts)(\.gz|\.fz)?$", str(filename_or_obj), re.I))
 
     def open_dataset(  # type: ignore[override]
         self,
-        filename_or_obj: Any,
+        filename_or_obj: str | os.PathLike[str],
         *,
         drop_variables: str | Iterable[str] | None = None,
         hdu: str | int | None = None,
-        storage_options: dict[str, Any] | None = None,
+        storage_options: dict[str, object] | None = None,
     ) -> xr.Dataset:
         from xwave.io.opening import open_dataarray
 

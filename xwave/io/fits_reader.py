@@ -33,13 +33,14 @@ STRUCTURAL = re.compile(
     r"DATAM(IN|AX)|EXTNAME|EXTVER|INHERIT"
 )
 _TIMES = re.compile(r"TIME|[BHM]?JD(_?(TDB|UTC|TT))?|BMJD|BTJD|BKJD")
+_TILES_AT_ONCE = 2**21  # bytes a request: astropy reads tile by tile, and each may be one row
 _SMALL = 2**20  # bytes: behind an image as small as this, a table is worth looking for
 
 
 @contextmanager
-def _opened(stream: Stream) -> Iterator[HDUList]:
+def _opened(stream: Stream, **options: int) -> Iterator[HDUList]:
     fits = require("astropy.io.fits", "fits")
-    with stream.open() as file, fits.open(file, do_not_scale_image_data=True) as hdus:
+    with stream.open(**options) as file, fits.open(file, do_not_scale_image_data=True) as hdus:
         yield hdus
 
 
@@ -49,7 +50,7 @@ class _Tiles(FileArray):
     hdu: int
 
     def read(self, window: Place) -> np.ndarray:
-        with _opened(self.stream) as hdus:
+        with _opened(self.stream, buffer=_TILES_AT_ONCE) as hdus:
             section = hdus[self.hdu].section
             if len(window) == 1:
                 return section[window]

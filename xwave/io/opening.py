@@ -4,10 +4,10 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.core.types import T_Chunks
 
 from xwave import _checks
 from xwave.chunked.graph import Place, fingerprint
@@ -126,7 +126,7 @@ def _note_stored(lazy: xr.Variable, chunked: xr.Variable) -> None:
 def open_dataarray(
     path_or_url: PathLike,
     variable: str | int | None = None,
-    chunks: Any = "auto",
+    chunks: T_Chunks | Sequence[int] = "auto",
     *,
     dims: Dims = None,
     missing: float | Sequence[float] | None = None,
@@ -171,7 +171,7 @@ def open_dataarray(
         chunks = good_chunks(
             image.sizes, choose_dims(image, dims), image.encoding.get("preferred_chunks", {})
         )
-    elif isinstance(chunks, tuple | list):
+    elif isinstance(chunks, Sequence) and not isinstance(chunks, str):
         if len(chunks) != image.ndim:
             raise ValueError(f"chunks needs a size for each of {image.dims}, got {chunks}")
         chunks = dict(zip(image.dims, chunks))

@@ -13,8 +13,8 @@ from fsspec.spec import AbstractBufferedFile
 from xarray.backends.file_manager import FileManager
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
+from xwave.chunked.computing import walk_graphs
 from xwave.chunked.graph import fingerprint
-from xwave.chunked.run import walk_graphs
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location
 from xwave.io.streams import Stream

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xwave.chunked.graph import Array, Place
-from xwave.chunked.run import Sink, store
+from xwave.chunked.computing import Sink, store
+from xwave.chunked.graph import LazyArray, Place
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class RawFile:
                 checksum = zlib.crc32(data, checksum)
         return checksum
 
-    def holds(self, place: Place, written: int) -> bool:
+    def holds(self, place: Place, written: int | None) -> bool:
         """Whether the file has the block for which `write` returned `written`."""
         checksum = 0
         with open(self.path, "rb", buffering=0) as file:
@@ -77,7 +77,7 @@ class RawFile:
                 checksum = zlib.crc32(file.read(count * self.dtype.itemsize), checksum)
         return checksum == written
 
-    def fill(self, array: Array, progress: bool | None) -> None:
+    def fill(self, array: LazyArray, progress: bool | None) -> None:
         """Write all of `array`, and read it back."""
         store([Sink(array, self.write, self.holds)], progress)
 

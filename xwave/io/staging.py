@@ -12,8 +12,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from xwave import _checks
+from xwave.chunked.computing import Blocks
 from xwave.chunked.graph import fingerprint
-from xwave.chunked.run import Blocks
 from xwave.io import locks
 from xwave.io.location import ZARR_MARKERS, Location
 

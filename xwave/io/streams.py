@@ -44,7 +44,7 @@ class Stream:
         size = len(whole[0]) if whole else size
         return cls(location, size, location.stamp() or uuid.uuid4().hex, _whole=whole)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Stream, (self.location, self.size, self.version, self.packed, self.compression)
 
     def unpacked(self, compression: str) -> "Stream":
@@ -86,8 +86,8 @@ class Stream:
             self._whole.append(data)
         return self._whole[0][start:end]
 
-    def open(self) -> BinaryIO:
-        return open(self.location.url, "rb") if self.mappable else _File(self)
+    def open(self, buffer: int = _BUFFER) -> BinaryIO:
+        return open(self.location.url, "rb") if self.mappable else _File(self, buffer)
 
     def require(self, needed: int, what: str) -> None:
         if self.size is not None and self.size < needed:
@@ -123,10 +123,10 @@ class _File(io.BufferedReader):
         super().__init__(_Cursor(stream), buffer)
         self.stream = stream
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _File, (self.stream,)
 
-    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
         return self.__reduce__()
 
 

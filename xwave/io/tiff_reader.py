@@ -8,7 +8,7 @@ import struct
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from xwave.io.location import Location
 from xwave.io.streams import Stream
 
 if TYPE_CHECKING:
-    from tifffile import TiffFile, TiffPageSeries
+    from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries
 
 WORLD_FILES = (".tfw", ".tifw", ".tiffw", ".wld")  # in place of the suffix
 
@@ -41,8 +41,10 @@ def _opened(stream: Stream) -> TiffFile:
 
 
 @lru_cache(maxsize=4)
-def _decoder(stream: Stream, series: int, version: tuple[str | None, ...], process: int) -> Any:
-    return zarr.open(_opened(stream).aszarr(series=series, level=0), mode="r")
+def _decoder(
+    stream: Stream, series: int, version: tuple[str | None, ...], process: int
+) -> zarr.Array:
+    return zarr.open_array(_opened(stream).aszarr(series=series, level=0), mode="r")
 
 
 @dataclass
@@ -87,7 +89,7 @@ def _check_structure(stream: Stream, tiff: TiffFile) -> None:
         stream.require(first.dataoffsets[0] + planes * first.nbytes, f"a stack of {planes}")
 
 
-def _check_data(page: Any) -> None:
+def _check_data(page: TiffPage | TiffFrame) -> None:
     file = page.parent.filehandle
     end = max(map(sum, zip(page.dataoffsets, page.databytecounts)), default=0)
     if end > file.size:

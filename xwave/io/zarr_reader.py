@@ -27,9 +27,11 @@ class _Bare(FileArray):
         return np.asarray(self.array[window])
 
 
-def _names(array: Any) -> list[str] | None:
+def _names(array: zarr.Array) -> list[str] | None:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return list(names) if names and all(names) else None
+    return (
+        list(map(str, names)) if isinstance(names, list | tuple) and names and all(names) else None
+    )
 
 
 def _multiscale(group: Any) -> dict[str, Any] | None:
@@ -37,7 +39,7 @@ def _multiscale(group: Any) -> dict[str, Any] | None:
     return found[0] if isinstance(found, list) and found and "datasets" in found[0] else None
 
 
-def _images(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _images(group: zarr.Group, prefix: str = "") -> Iterator[tuple[str, Node]]:
     """Each array or OME image below `group`, but for coordinates."""
     if _multiscale(group):
         yield prefix.rstrip("/"), group
@@ -64,7 +66,7 @@ def _images(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 def _bare(location: Location, array: zarr.Array, dims: list[str] | None = None) -> xr.DataArray:
     """`dims` are given for OME-Zarr, whose fill value is a background and no gap."""
-    attrs: dict[str, Any] = zarr_attrs.decoded(array.attrs)
+    attrs = zarr_attrs.decoded(array.attrs)
     attrs.pop("_ARRAY_DIMENSIONS", None)
     if isinstance(attrs.get("_FillValue"), str) and array.metadata.zarr_format == 3:
         attrs["_FillValue"] = np.frombuffer(base64.b64decode(attrs["_FillValue"]), "<f8")[0]

@@ -12,11 +12,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numcodecs import CRC32C, Blosc
+from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from xwave.chunked.graph import Array, Index, Place, chunked_as, fingerprint, placeholder, regular
-from xwave.chunked.run import Memory, Sink, store
+from xwave.chunked.computing import Memory, Sink, store
+from xwave.chunked.graph import (
+    Array,
+    Index,
+    LazyArray,
+    Place,
+    chunked_as,
+    fingerprint,
+    placeholder,
+    regular,
+)
 from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
 from xwave.io.location import ZARR_MARKERS, Location
@@ -31,12 +41,12 @@ _FOLDERS_IN_VIEW = 1024
 _BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 3}
 
 
-def codecs(dtype: np.dtype) -> list[Any]:
+def codecs(dtype: np.dtype) -> list[BloscCodec | Crc32cCodec]:
     """What `_write_block` does, in zarr's words."""
     return [BloscCodec(**_BLOSC, shuffle="shuffle", typesize=dtype.itemsize), Crc32cCodec()]
 
 
-def in_regular_chunks(variable: xr.Variable) -> Array:
+def in_regular_chunks(variable: xr.Variable) -> LazyArray:
     """The values as a dask array whose chunks zarr can store, one for one."""
     sizes = [max(chunks) for chunks in variable.chunks] if variable.chunks else None
     if sizes is None or np.prod(sizes, dtype=float) * variable.dtype.itemsize > MAX_CHUNK_BYTES:
@@ -44,6 +54,10 @@ def in_regular_chunks(variable: xr.Variable) -> Array:
         chosen = good_chunks(image.sizes, choose_dims(image, None), {})
         sizes = [1 if dim == "scale" else chosen[dim] for dim in variable.dims]
     return chunked_as(variable.data, tuple(map(regular, variable.shape, sizes)))
+
+
+def _block_shape(array: LazyArray) -> Index:
+    return tuple(int(n) for n in array.chunksize)
 
 
 def _check_name(name: Hashable) -> None:
@@ -64,9 +78,9 @@ class Plan:
     """A tree, split into its large arrays and everything else, which xarray encodes in memory."""
 
     def __init__(self, tree: xr.DataTree) -> None:
-        self.arrays: dict[str, Array] = {}
+        self.arrays: dict[str, LazyArray] = {}
         nodes = {node.path: self._hollowed(node) for node in tree.subtree}
-        files: dict[str, Any] = {}
+        files: dict[str, Buffer] = {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             xr.DataTree.from_dict(nodes).to_zarr(
@@ -94,7 +108,7 @@ class Plan:
             ):
                 array = self.arrays[f"{node.path}/{name}".strip("/")] = in_regular_chunks(variable)
                 data: Array = placeholder(array)
-                encoding |= {"compressors": codecs(variable.dtype), "chunks": array.chunksize}
+                encoding |= {"compressors": codecs(variable.dtype), "chunks": _block_shape(array)}
             else:
                 data = variable.to_numpy()
                 data = (
@@ -124,8 +138,8 @@ class Plan:
         sinks = [
             Sink(
                 array,
-                partial(_write_block, location / path, scratch, array.chunksize, array.dtype),
-                partial(_is_intact, location / path, array.chunksize),
+                partial(_write_block, location / path, scratch, _block_shape(array), array.dtype),
+                partial(_is_intact, location / path, _block_shape(array)),
                 partial(_is_present, listing, path) if resuming else None,
             )
             for path, array in self.arrays.items()
@@ -151,7 +165,7 @@ def _checksum(packed: bytes) -> bytes:
     return CRC32C.checksum(packed).to_bytes(4, "little")
 
 
-def _is_intact(array: Location, shape: Index, place: Place, written: None) -> bool:
+def _is_intact(array: Location, shape: Index, place: Place, written: int | None) -> bool:
     """Whether a chunk is whole; if so, it is now safe on the disk too."""
     chunk = _chunk_at(array, shape, place)
     try:

@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def jit(function: Callable[..., object], **options: Any) -> Callable[..., Any]:
     """Compile serially and without the GIL, cached wherever a folder is writable.
 
     No blanket fastmath: it assumes no NaN, and makes rounding depend on a pixel's place.

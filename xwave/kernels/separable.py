@@ -13,7 +13,7 @@ from xwave.kernels.window import Range, Span, Window
 Taps = tuple[float, ...]
 
 
-def cascaded(filters: Sequence[Sequence[float]]) -> np.ndarray:
+def cascaded(filters: Sequence[Sequence[float] | np.ndarray]) -> np.ndarray:
     """The one filter that equals `filters` in turn, each with its taps twice as far apart."""
     response = np.ones(1)
     for j, taps in enumerate(filters):

@@ -3,14 +3,17 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+Trailing = tuple[EllipsisType | slice, ...]
 Range = tuple[int, int]
 Run = tuple[int, int, int]  # first index, direction (1, -1 or 0), length
 
-PAD_MODES: dict[str, Any] = {
+PAD_MODES: dict[str, Literal["reflect", "symmetric", "edge", "wrap"]] = {
     "mirror": "reflect",
     "reflect": "symmetric",
     "nearest": "edge",
@@ -115,12 +118,12 @@ def grown(window: Window, depth: int | Sequence[int]) -> Window:
     return tuple(span.grown(d) for span, d in zip(window, depths))
 
 
-def trailing(index: Iterable[Any]) -> tuple[Any, ...]:
+def trailing(index: Iterable[slice]) -> Trailing:
     """An index for the last axes."""
     return (..., *index)
 
 
-def subdivided(window: Window, most: Sequence[int]) -> Iterator[tuple[Window, tuple[Any, ...]]]:
+def subdivided(window: Window, most: Sequence[int]) -> Iterator[tuple[Window, Trailing]]:
     """Windows on the same block whose cores tile this one's, and the place of each in it."""
     cuts = []
     for span, limit in zip(window, most):
@@ -173,11 +176,11 @@ def outer(lines: Iterable[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply.outer, lines)
 
 
-def float_type(dtype: Any) -> np.dtype:
+def float_type(dtype: DTypeLike) -> np.dtype:
     return np.result_type(dtype, np.float32).newbyteorder("=")
 
 
-def as_float(block: np.ndarray, dtype: Any = None) -> np.ndarray:
+def as_float(block: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Native floats, with masked values as NaN. No copy if `block` is that already."""
     block = block.astype(dtype or float_type(block.dtype), copy=False)
     return np.asarray(np.ma.filled(block, np.nan))

@@ -1,25 +1,30 @@
 """What every transform is, and what it gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
 
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.kernels.window import PAD_MODES, Window, as_float, core_of
 
-Boundary = str | Mapping[Hashable, str]
+Boundary = str | Mapping[Hashable, str] | Sequence[str]
+Bands = tuple[str, Sequence[str | float]]  # a dimension's name, and its labels
+Level = np.ndarray | float
 
 _ALIASES = {"continuity": "nearest", "periodic": "wrap"}
 
 
-def boundary_modes(boundary: Any, dims: Sequence[Hashable]) -> tuple[str, ...]:
+def boundary_modes(boundary: Boundary, dims: Sequence[Hashable]) -> tuple[str, ...]:
     """One of scipy.ndimage's names per dimension. A mapping's other dimensions get mirror."""
+    names: Sequence[object]
     if isinstance(boundary, Mapping):
         if unknown := [dim for dim in boundary if dim not in dims]:
             raise ValueError(f"boundary names {unknown}, but the transformed dims are {list(dims)}")
@@ -28,11 +33,16 @@ def boundary_modes(boundary: Any, dims: Sequence[Hashable]) -> tuple[str, ...]:
         names = list(boundary)
     else:
         names = [boundary] * len(dims)
-    names = [_checks.choice("boundary", name, [*PAD_MODES, *_ALIASES]) for name in names]
-    return tuple(_ALIASES.get(name, name) for name in names)
+    known = [_checks.choice("boundary", name, [*PAD_MODES, *_ALIASES]) for name in names]
+    return tuple(_ALIASES.get(name, name) for name in known)
 
 
-def _json(value: Any) -> Any:
+def _as_tuple(dims: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """netCDF gives back a list of one name as that name."""
+    return (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+def _json(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [_json(item) for item in value] if isinstance(value, tuple | list) else value
@@ -48,47 +58,45 @@ class Transform(ABC):
 
     name: ClassVar[str]
 
-    dims: Any  # a tuple, once checked
-    boundary: Any
-    scales: Any
+    dims: tuple[Hashable, ...]
+    boundary: Boundary
+    scales: int
     # The name of the planes' extra dimension, where the image already has the usual one.
     band_dim: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(dims=(self.dims,) if isinstance(self.dims, str) else tuple(self.dims))
+        self._set(dims=_as_tuple(self.dims))
         self._set_modes(boundary_modes(self.boundary, self.dims))
         self._set(scales=self._scales())
 
     def _set_modes(self, modes: Sequence[str]) -> None:
         self._set(boundary=modes[0] if len(set(modes)) == 1 else tuple(modes))
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _scales(self) -> Any:
+    def _scales(self) -> int | tuple[float, ...]:
         return _checks.whole("scales", self.scales, 1, _checks.MAX_SCALES)
 
-    def attrs(self) -> dict[str, Any]:
+    def attrs(self) -> dict[str, object]:
         values = {each.name: _json(getattr(self, each.name)) for each in fields(self)}
         return {"transform": self.name} | {k: v for k, v in values.items() if v is not None}
 
     @property
     def modes(self) -> tuple[str, ...]:
-        return (
-            (self.boundary,) * len(self.dims) if isinstance(self.boundary, str) else self.boundary
-        )
+        return boundary_modes(self.boundary, self.dims)
 
     @property
-    def scale_labels(self) -> tuple[Any, ...]:
+    def scale_labels(self) -> tuple[float, ...]:
         return tuple(range(1, self.scales + 1))
 
     @property
-    def bands(self) -> tuple[str, list[Any]] | None:
+    def bands(self) -> Bands | None:
         """The name and labels of the planes' extra dimension, if they have one."""
         return None
 
-    def with_bands(self, present: list[Any]) -> "Transform":
+    def with_bands(self, present: Sequence[str | float]) -> "Transform":
         """The transform of which these are all the bands."""
         name, wanted = self.bands or ("", [])
         raise ValueError(f"detail needs every {name}, {wanted}; set unwanted ones to zero")
@@ -103,66 +111,73 @@ class Transform(ABC):
         """Whether planes are NaN in gaps. If not, a mask is stored beside them."""
         return True
 
-    def scale_coords(self, coords: Mapping[Hashable, Any], scales: Sequence[Any]) -> dict[str, Any]:
+    def scale_coords(
+        self, coords: xr.Coordinates, scales: Sequence[float]
+    ) -> dict[str, xr.Variable]:
         """More coordinates along `scale`."""
         return {}
 
-    def check(self, shape: Sequence[int], coords: Any) -> None:  # noqa: B027
+    def check(self, shape: Sequence[int], coords: xr.Coordinates) -> None:  # noqa: B027
         """Warn, or refuse, if an image of `shape` with `coords` does not suit these settings."""
 
     @abstractmethod
-    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array | None]:
         """The detail planes, finest first, and the smooth one."""
 
     def inverse(
-        self, details: Mapping[Any, Array], smooth: Array, weights: Sequence[float]
+        self, details: Mapping[float, Array], smooth: Array | None, weights: Sequence[float]
     ) -> Array:
         """The image from the planes given, each times its weight. `smooth` may be None."""
-        terms = [*details.values(), smooth][::-1]
-        dtype = np.result_type(*(term.dtype for term in terms if term is not None))
-        factors = [*weights, 1.0][::-1]
-        if smooth is None:
-            terms, factors = terms[1:], factors[1:]
+        terms, factors = [*details.values()][::-1], [*weights][::-1]
+        if smooth is not None:
+            terms, factors = [smooth, *terms], [1.0, *factors]
+        dtype = np.result_type(*(term.dtype for term in terms))
         return map_windows(partial(_sum, factors=factors, dtype=dtype), terms, self.modes, 0, dtype)
 
     @abstractmethod
-    def noise_norm(self, scale: Any) -> Any:
+    def noise_norm(self, scale: float) -> Level:
         """A plane's σ for unit white noise, far from edges and gaps; one per band, if any."""
 
-    def noise_reach(self, scale: Any) -> int:
+    def noise_reach(self, scale: float) -> int:
         """The halo that `noise_level` needs."""
         return 0
 
-    def noise_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
+    def noise_level(
+        self, scale: float, window: Window, plane: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
         """The σ of `plane` on the window's core, for white noise of `sigma` in the image.
 
         `sigma` broadcasts against `plane`, whose NaN show the gaps.
         """
         return self.steady_level(scale, window, plane, sigma) * self.edge_factor(scale, window)
 
-    def edge_factor(self, scale: Any, window: Window) -> Any:
+    def edge_factor(self, scale: float, window: Window) -> Level:
         """How the boundary rule changes a plane's σ, on the window's core."""
         return 1
 
-    def steady_level(self, scale: Any, window: Window, plane: np.ndarray, sigma: np.ndarray) -> Any:
+    def steady_level(
+        self, scale: float, window: Window, plane: np.ndarray, sigma: np.ndarray
+    ) -> np.ndarray:
         """`noise_level` without regard to edges and gaps. It is 0 where a noise map is NaN."""
         sigma = np.nan_to_num(np.abs(core_of(sigma, window)), posinf=0)
         return sigma * np.reshape(self.noise_norm(scale), (-1,) + (1,) * (plane.ndim - 1))
 
-    def octave(self, scale: Any) -> int:
+    def octave(self, scale: float) -> int:
         """Coefficients of this plane that lie 2^octave samples apart are about independent."""
-        return scale - 1
+        return int(scale) - 1
 
-    def on_plane(self, array: Array, scale: Any) -> Array:
+    def on_plane(self, array: Array, scale: float) -> Array:
         """A map or a mask of the image, on the samples of a plane."""
         return array
 
-    def on_finer(self, plane: Array, scale: Any, finer: Any) -> Array:
+    def on_finer(self, plane: Array, scale: float, finer: float) -> Array:
         """The plane `scale` on the samples of a finer one."""
         return plane
 
 
-def _sum(window: Window, *planes: np.ndarray, factors: Sequence[float], dtype: Any) -> np.ndarray:
+def _sum(
+    window: Window, *planes: np.ndarray, factors: Sequence[float], dtype: DTypeLike
+) -> np.ndarray:
     total = as_float(planes[0], dtype) * float(factors[0])
     for plane, factor in zip(planes[1:], factors[1:]):
         total += plane if factor == 1 else plane * float(factor)
@@ -188,19 +203,19 @@ class Decimated(Transform):
         return False
 
     @abstractmethod
-    def positions(self, scale: int | None) -> list[np.ndarray]:
+    def positions(self, scale: float | None) -> list[np.ndarray]:
         """Per axis, where a plane's samples lie in the image's pixels. None is the smooth plane."""
 
-    def plane_shape(self, scale: int | None) -> tuple[int, ...]:
+    def plane_shape(self, scale: float | None) -> tuple[int, ...]:
         return tuple(map(len, self.positions(scale)))
 
-    def octave(self, scale: int) -> int:
+    def octave(self, scale: float) -> int:
         return 0
 
-    def on_plane(self, array: Array, scale: int) -> Array:
+    def on_plane(self, array: Array, scale: float) -> Array:
         return _nearest(array, [np.arange(n) for n in self.shape], self.positions(scale))
 
-    def on_finer(self, plane: Array, scale: int, finer: int) -> Array:
+    def on_finer(self, plane: Array, scale: float, finer: float) -> Array:
         return _nearest(plane, self.positions(scale), self.positions(finer))
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
@@ -27,7 +27,7 @@ def _masked(window: Window, block: np.ndarray, gaps: np.ndarray) -> np.ndarray:
 class Decomposition:
     transform: Transform
     labels: Labels
-    scales: tuple[Any, ...]  # those present: all, or a selection
+    scales: tuple[float, ...]  # those present: all, or a selection
     details: Sequence[Array]
     smooth: Array | None
     gaps: Array | None = None  # the image's mask, where the planes cannot show it
@@ -45,13 +45,13 @@ class Decomposition:
     def complete(self) -> bool:
         return self.scales == self.transform.scale_labels and self.smooth is not None
 
-    def select(self, scales: Sequence[Any]) -> "Decomposition":
+    def select(self, scales: Sequence[float]) -> "Decomposition":
         if tuple(scales) == self.scales:
             return self
         details = [self.details[self.scales.index(scale)] for scale in scales]
         return replace(self, scales=tuple(scales), details=details)
 
-    def rebuild(self, weights: Any = None, smooth: bool = True) -> Array:
+    def rebuild(self, weights: ArrayLike | None = None, smooth: bool = True) -> Array:
         factors = np.ones(len(self.scales)) if weights is None else self._weights(weights)
         details = dict(zip(self.scales, self.details))
         array = self.transform.inverse(details, self.smooth if smooth else None, factors.tolist())
@@ -60,7 +60,7 @@ class Decomposition:
         dtype = float_type(array.dtype)
         return map_windows(_masked, [array, self.gaps], self.transform.modes, 0, dtype)
 
-    def _weights(self, weights: Any) -> np.ndarray:
+    def _weights(self, weights: ArrayLike) -> np.ndarray:
         if isinstance(weights, xr.DataArray) and "scale" in weights.indexes:
             weights = weights.reindex(scale=list(self.scales))
         factors = _checks.numbers("weights", weights)

@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xwave.chunked.graph import Array, plain
 from xwave.chunked.planes import transposed
@@ -81,9 +81,9 @@ class Labels:
     order: tuple[Hashable, ...]  # the dimensions as the user had them
     dims: tuple[Hashable, ...]  # those transformed
     coords: xr.Coordinates
-    attrs: dict[str, Any]
+    attrs: dict[Hashable, object]
     name: Hashable
-    encoding: dict[str, Any]
+    encoding: dict[Hashable, object]
 
     @classmethod
     def of(cls, image: xr.DataArray, dims: tuple[Hashable, ...]) -> "Labels":
@@ -121,7 +121,7 @@ class Labels:
     def batch_coords(self) -> dict[Hashable, xr.DataArray]:
         return {k: c for k, c in self.coords.items() if not set(c.dims) & set(self.dims)}
 
-    def broadcastable(self, other: Any, shape: tuple[int, ...], what: str) -> Array:
+    def broadcastable(self, other: ArrayLike, shape: tuple[int, ...], what: str) -> Array:
         """`other` as a bare array of the image's rank, of length 1 along dimensions it lacks.
 
         `shape` is the bare image's. An unlabelled array may have the shape of the image, of its

@@ -1,7 +1,7 @@
 """How a decomposition lies in a Dataset or a DataTree, and how it is read back."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import MISSING, fields, replace
 from typing import Any
 
@@ -9,17 +9,18 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks, _geo
+from xwave.chunked.graph import Array
 from xwave.chunked.planes import Unstacked, stack
-from xwave.transforms.atrous import Atrous
+from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.base import Decimated, Transform
-from xwave.transforms.cwt import Cwt
+from xwave.transforms.cwt.transform import Cwt
+from xwave.transforms.decimated.dwt import Dwt
+from xwave.transforms.decimated.levels import Separable
+from xwave.transforms.decimated.lifting import Lifting
 from xwave.transforms.decomposition import Decomposition
-from xwave.transforms.dwt import Dwt
-from xwave.transforms.fourier import Fourier, Pyramid
+from xwave.transforms.fourier.transform import Fourier, Pyramid
 from xwave.transforms.gaps import declared, without_declarations
 from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, spatial_pair, unwrap
-from xwave.transforms.lifting import Lifting
-from xwave.transforms.separable import Separable
 
 FORMAT = 1
 TRANSFORMS: dict[str, type[Transform]] = {
@@ -83,10 +84,10 @@ def pack(planes: Decomposition) -> Result:
     variables = {"detail": labels.variable(stack(planes.details), ("scale", *lead))}
     if planes.smooth is not None:
         variables["smooth"] = labels.variable(planes.smooth)
-    coords: dict[str, Any] = {"scale": list(planes.scales), **bands}
+    coords: dict[str, object] = {"scale": list(planes.scales), **bands}
     coords |= transform.scale_coords(labels.coords, planes.scales)
     if planes.gaps is not None:
-        coords["gaps"] = _mask(planes)
+        coords["gaps"] = _mask(labels, planes.gaps)
     return xr.Dataset(variables, labels.coords, attrs).assign_coords(coords)
 
 
@@ -97,8 +98,8 @@ def pack_mask(planes: Decomposition, name: str) -> xr.DataArray | xr.DataTree:
     return packed if isinstance(packed, xr.DataTree) else packed["detail"].rename(name)
 
 
-def _mask(planes: Decomposition) -> xr.Variable:
-    mask = planes.labels.variable(planes.gaps)
+def _mask(labels: Labels, gaps: Array) -> xr.Variable:
+    mask = labels.variable(gaps)
     return xr.Variable(mask.dims, mask.data)
 
 
@@ -114,8 +115,8 @@ def _interpolate(values: np.ndarray, at: np.ndarray) -> np.ndarray:
     return values[low] + (values[low + 1] - values[low]) * (at - low)
 
 
-def _level_coords(labels: Labels, positions: list[np.ndarray]) -> dict[Hashable, Any]:
-    coords: dict[Hashable, Any] = dict(labels.batch_coords())
+def _level_coords(labels: Labels, positions: list[np.ndarray]) -> dict[Hashable, object]:
+    coords: dict[Hashable, object] = dict(labels.batch_coords())
     for dim, at in zip(labels.dims, positions):
         if dim in labels.coords.indexes:
             own = labels.coords[dim]
@@ -144,7 +145,10 @@ def _resampled(variable: xr.Variable, positions: dict[Hashable, np.ndarray]) -> 
 
 
 def _tree(
-    planes: Decomposition, transform: Decimated, attrs: dict[str, Any], bands: dict[str, Any]
+    planes: Decomposition,
+    transform: Decimated,
+    attrs: dict[str, object],
+    bands: dict[str, Sequence[str | float]],
 ) -> xr.DataTree:
     labels = planes.labels
     nodes = {"/": xr.Dataset(attrs=attrs)}
@@ -156,7 +160,7 @@ def _tree(
     if planes.smooth is not None:
         image = labels.coords.to_dataset().drop_vars(list(labels.batch_coords()))
         if planes.gaps is not None:
-            image = image.assign_coords(gaps=_mask(planes))
+            image = image.assign_coords(gaps=_mask(labels, planes.gaps))
         names = {*image.coords, *(dim for dim in labels.dims if dim in image.dims)}
         image = image.rename({name: f"{_IMAGE}{name}" for name in names})
         coords = _level_coords(labels, transform.positions(None))

@@ -1,10 +1,10 @@
 """A user's PSF, checked and normalised."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xwave import _checks
 from xwave.transforms.gaps import masked
@@ -14,7 +14,7 @@ MAX_SAMPLES = 2**26
 
 
 def checked_kernel(
-    kernel: Any, dims: Sequence[Hashable], what: str, limit: int = MAX_SAMPLES
+    kernel: ArrayLike, dims: Sequence[Hashable], what: str, limit: int = MAX_SAMPLES
 ) -> np.ndarray:
     """Finite float64, with an axis for each of `dims`. A lazy kernel is loaded here."""
     kernel = kernel if isinstance(kernel, xr.DataArray) else xr.DataArray(kernel)
@@ -35,7 +35,7 @@ def checked_kernel(
     return values
 
 
-def checked_psf(psf: Any, dims: Sequence[Hashable], limit: int = MAX_SAMPLES) -> np.ndarray:
+def checked_psf(psf: ArrayLike, dims: Sequence[Hashable], limit: int = MAX_SAMPLES) -> np.ndarray:
     """A `checked_kernel` that sums to 1."""
     values = checked_kernel(psf, dims, "the PSF", limit)
     if not values.sum() > 1e-6 * np.abs(values).sum():

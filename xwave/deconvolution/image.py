@@ -1,0 +1,102 @@
+"""Deconvolution: Starck & Bijaoui (1994), section 4, and regularised Richardson-Lucy."""
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xwave import _checks
+from xwave.chunked.graph import Array
+from xwave.chunked.halos import map_values, map_windows
+from xwave.chunked.reductions import reduce_windows, total
+from xwave.chunked.tiling import Whole
+from xwave.deconvolution.blur import trimmed
+from xwave.deconvolution.methods import Method
+from xwave.deconvolution.sharpness import Survey
+from xwave.deconvolution.solver import Solver
+from xwave.denoising import filtering
+from xwave.denoising import methods as filters
+from xwave.denoising.image import clean
+from xwave.denoising.methods import Settings
+from xwave.kernels.window import float_type
+from xwave.noise import white
+from xwave.noise.counts import counts_model
+from xwave.noise.levels import Noise, given
+from xwave.noise.options import NoiseOptions
+from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.base import Boundary
+from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.fourier.transform import Fourier
+from xwave.transforms.labels import Dims, Labels, unwrap
+from xwave.transforms.psf import centred, checked_psf
+
+MAX_ITERATIONS = 10_000
+
+
+def _on_psf_wavelets(
+    array: Array, labels: Labels, transform: Fourier, noise: Noise, settings: Settings
+) -> Array:
+    """Section 4.3."""
+    planes = Decomposition.of(array, labels, transform)
+    return settings.method.on_planes(planes, noise, settings).rebuild()
+
+
+def deconvolve(
+    image: xr.DataArray,
+    psf: ArrayLike,
+    method: Method,
+    options: NoiseOptions,
+    *,
+    iterations: int | None,
+    filter: str | None,
+    wavelets: str,
+    recentre: bool,
+    scales: int,
+    k: ArrayLike,
+    dims: Dims,
+    boundary: Boundary,
+) -> xr.DataArray:
+    array, labels = unwrap(image, dims)
+    transform = Atrous(labels.dims, boundary, scales)
+    psf = trimmed(centred(checked_psf(psf, labels.dims), recentre))
+    _checks.choice("wavelets", wavelets, ("atrous", "psf"))
+    keep_raw = filter == "auto" and method.needs_traits
+    if filter == "auto":
+        filter = "hierarchical_wiener" if wavelets == "psf" else method.filter
+    first = None if filter is None else filters.named(filter, "filter")
+    iterations = method.iterations if iterations is None else iterations
+    iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
+    ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
+    counts, sigma = counts_model(options), options.sigma
+    known = given(1.0 if counts else sigma, labels, array.shape)
+    noise = known or white.measure_image(array, transform, per_scale=sigma is not None)
+    raw, statistics, modes = array if keep_raw else None, [], transform.modes
+    if method.needs_traits:
+        survey = Survey(psf)
+        statistics = [
+            reduce_windows(survey.summarise, total, survey.traits, [array], modes, survey.depth, 2)
+        ]
+
+    def cleaned(source: Array, denoiser: filters.Method) -> Array:
+        if wavelets == "psf":
+            fourier = Fourier(labels.dims, boundary, scales, psf=psf)
+            return _on_psf_wavelets(source, labels, fourier, noise, Settings(denoiser, ks))
+        return clean(source, labels, transform, noise, Settings(denoiser, ks))
+
+    if counts:
+        signal = counts.restore(
+            cleaned(counts.stabilise(array, modes), first or filters.named("local_wiener")), modes
+        )
+        array, noise = (
+            signal if first else array,
+            Noise(map_values(counts.sigma, [signal], signal.dtype), is_map=True),
+        )
+    elif first:
+        array = cleaned(array, first)
+    solver = Solver(method, psf, iterations, transform, ks, noise.is_map)
+    result = map_windows(
+        solver.deconvolve,
+        [array, noise.argument, raw, *map(Whole, statistics)],
+        modes,
+        solver.depth,
+        float_type(array.dtype),
+    )
+    return labels.image(result)

@@ -1,0 +1,69 @@
+"""The deconvolution methods: one entry each, for the accessor, the command's help and the errors.
+
+Help must be quick, so a method imports its arithmetic only when it runs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xwave import _checks
+
+if TYPE_CHECKING:
+    from xwave.deconvolution.solver import Problem
+
+
+def _landweber(p: Problem) -> np.ndarray:
+    from xwave.deconvolution.classic import landweber
+
+    return landweber(p.data, p.blur, p.floor, p.iterations)
+
+
+def _scaled_landweber(p: Problem) -> np.ndarray:
+    from xwave.deconvolution.scaled_landweber import solve
+
+    return solve(p.raw, p.data, p.blur, p.floor, p.noise, p.iterations, *p.traits)
+
+
+def _richardson_lucy(p: Problem) -> np.ndarray:
+    from xwave.deconvolution.classic import richardson_lucy
+
+    return richardson_lucy(p.data, p.blur, p.floor, np.stack(p.support), p.noise, p.iterations)
+
+
+@dataclass(frozen=True)
+class Method:
+    summary: str
+    solve: Callable[[Problem], np.ndarray]
+    iterations: int = 50
+    filter: str | None = "local_wiener"  # the denoising that comes first, by default
+    needs_traits: bool = False  # of the image's power spectrum; it can then use the raw data too
+    needs_support: bool = False
+    above_background: bool = True  # whether the object is kept above the local sky, or only above 0
+    unaccelerated: Method | None = None
+
+
+METHODS = {
+    "landweber": Method(
+        "wavelet filtering, then Landweber's iteration with steps that stop by themselves",
+        _scaled_landweber,
+        iterations=200,
+        needs_traits=True,
+        unaccelerated=Method("the plain iteration", _landweber, above_background=False),
+    ),
+    "richardson_lucy": Method(
+        "Richardson-Lucy, on the part of the residual that lies in the multiresolution support",
+        _richardson_lucy,
+        filter=None,
+        needs_support=True,
+    ),
+}
+
+
+def named(name: str, accelerate: bool = True) -> Method:
+    method = METHODS[_checks.choice("method", name, METHODS)]
+    return method if accelerate else method.unaccelerated or method

@@ -1,0 +1,300 @@
+"""The default denoiser: local shrinkage of the B3 planes, split by direction.
+
+The B3 filter and its four finite-difference companions form a tight frame, so along two axes they
+split each scale into 24 bands that add up to it again. Each coefficient keeps the share
+
+    gain = max(1 − (τ / E)², 0)
+
+of itself, where E is its band's mean energy around it, in units of the noise. The threshold τ is
+low where the same band of the next coarser scale was kept, and high where it was not. Texture too
+faint to pass τ anywhere still shows in the mean energy Ē of a much wider box, so the gain is at
+least the Wiener gain of that box, 1 − ρ / Ē.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.denoising.constants import DESIGNS, Design
+from xwave.kernels.jit import flat, jit
+from xwave.kernels.separable import Taps, cascaded, correlate
+from xwave.kernels.window import Span, Window, read, subdivided, trailing
+
+_WIDE_LEVELS = 3
+_TILE = {1: (2**18,), 2: (512, 1024), 3: (128, 128, 128)}  # so that the bands stay in cache
+
+
+@lru_cache
+def _frame(order: int) -> tuple[Taps, ...]:
+    """The spline framelets: k differences and order − k sums of neighbours."""
+    poly = np.polynomial.polynomial
+    shapes = (
+        poly.polymul(poly.polypow([1, 1], order - k), poly.polypow([1, -1], k))
+        for k in range(order + 1)
+    )
+    return tuple(tuple(s * math.sqrt(math.comb(order, k)) / 2**order) for k, s in enumerate(shapes))
+
+
+@lru_cache
+def _norm(order: int, j: int, band: int) -> float:
+    """A band's σ along one axis, for unit white noise."""
+    return float(np.linalg.norm(cascaded([_frame(order)[0]] * j + [_frame(order)[band]])))
+
+
+class _Grid(NamedTuple):
+    """The samples of one level. From the third on, each keeps every other of the one before.
+
+    That is still twice as dense as the taps, so nothing aliases, and the deep levels are cheap.
+    """
+
+    core: tuple[int, ...]
+    step: int
+
+    def window(self, margin: int, total: int) -> Window:
+        return tuple(
+            Span.of(n + 2 * total, "nearest", total - margin, total + n + margin) for n in self.core
+        )
+
+    def margin(self, array: np.ndarray) -> int:
+        return (array.shape[-1] - self.core[-1]) // 2
+
+    def filter(
+        self, array: np.ndarray, taps: Sequence[Taps], margin: int, spread: int = 1
+    ) -> np.ndarray:
+        total = self.margin(array)
+        return correlate(
+            array, self.window(total, total), self.window(margin, total), taps, self.step * spread
+        )
+
+    def trim(self, array: np.ndarray, margin: int) -> np.ndarray:
+        extra = self.margin(array) - margin
+        return array[trailing(slice(extra, n + 2 * margin + extra) for n in self.core)]
+
+
+def _halved(j: int) -> bool:
+    return j >= 2
+
+
+def _wide_reach(design: Design, levels: int, j: int) -> int:
+    """In taps. The coarsest levels have no wide box: it would double the halo for little gain."""
+    return design.wide // 2 * design.box if j < min(levels - 1, _WIDE_LEVELS) else 0
+
+
+def _margins(design: Design, levels: int) -> tuple[list[int], list[int]]:
+    """Per level, in its own samples: the margins of its result and of its input."""
+    reach = [design.order // 2 * min(2**j, 2) for j in range(levels)]
+    results = [0]
+    for j in range(1, levels):
+        needed = results[-1] + reach[j - 1]
+        results.append(-(-needed // 2) if _halved(j) else needed)
+    inputs = [0] * (levels + 1)
+    for j in reversed(range(levels)):
+        own = (
+            results[j]
+            + reach[j]
+            + (design.box // 2 + _wide_reach(design, levels, j)) * min(2**j, 2)
+        )
+        inputs[j] = reach[j] + max(own, inputs[j + 1] * (2 if _halved(j + 1) else 1))
+    return results, inputs
+
+
+def depth(ndim: int, scales: int) -> int:
+    """The halo that `noise_in` needs."""
+    levels = min(scales, DESIGNS[ndim].levels)
+    return _margins(DESIGNS[ndim], levels)[1][0] + 2 ** max(levels - 2, 0)
+
+
+@jit
+def _energy(band: np.ndarray, noise: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """(band / noise)², bounded. `noise` has one value a row, or one a sample."""
+    for row in range(len(band)):
+        values, levels, energy = band[row], noise[row], out[row]
+        if levels.size == 1:
+            scale = factor / levels[0]
+            for i in range(values.size):
+                energy[i] = values[i] * scale
+        else:
+            for i in range(values.size):
+                energy[i] = values[i] * (factor / levels[i])
+        for i in range(values.size):
+            square = energy[i] * energy[i]
+            energy[i] = square if square < np.float32(1e12) else np.float32(1e12)
+
+
+@jit
+def _shrink(
+    noise: np.ndarray,
+    loss: np.ndarray,
+    band: np.ndarray,
+    energy: np.ndarray,
+    wide: np.ndarray,
+    parent: np.ndarray,
+    margins: np.ndarray,
+    constants: np.ndarray,
+) -> None:
+    """The band's `noise`, and its `loss` = 1 − gain before the wide box has its say.
+
+    All are (batch, z, y, x). The rows of `margins` give the extra samples round `band`, `energy`
+    and `parent`, and then by how many bits the parent is decimated. `wide` may be empty.
+    """
+    kept, dropped, texture, one = constants
+    (bz, by, bx), (ez, ey, ex), (pz, py, px), (sz, sy, sx) = margins
+    width = noise.shape[3]
+    doubled = np.empty(2 * parent.shape[3], noise.dtype)
+    for b, z, y in np.ndindex(noise.shape[:3]):
+        above = parent[b, (z + pz) >> sz, (y + py) >> sy]
+        if sx:
+            for i in range(above.size):
+                doubled[2 * i] = doubled[2 * i + 1] = above[i]
+            above = doubled
+        above, local, values = (
+            above[px:],
+            energy[b, z + ez, y + ey][ex:],
+            band[b, z + bz, y + by][bx:],
+        )
+        lost, out = loss[b, z, y], noise[b, z, y]
+        for i in range(width):
+            ratio = (kept + (dropped - kept) * above[i]) / local[i]
+            lost[i] = min(ratio * ratio, one)
+        around = wide[b, z, y] if wide.size else out
+        for i in range(width):
+            out[i] = values[i] * (min(lost[i], texture / around[i]) if wide.size else lost[i])
+
+
+def _four(array: np.ndarray, ndim: int) -> np.ndarray:
+    return array.reshape(math.prod(array.shape[:-ndim]), *[1] * (3 - ndim), *array.shape[-ndim:])
+
+
+def gain(energy: np.ndarray, ndim: int) -> np.ndarray:
+    """The gain where there is no parent and no wide box."""
+    return 1 - np.square(DESIGNS[ndim].kept / np.maximum(energy, DESIGNS[ndim].kept))
+
+
+def _coarsened(
+    array: np.ndarray, grids: Sequence[_Grid], low: Sequence[Taps], inputs: Sequence[int]
+) -> list[np.ndarray]:
+    """The input of each level."""
+    found = [array]
+    for j in range(1, len(grids)):
+        stride = 2 if _halved(j) else 1
+        smooth = grids[j - 1].filter(found[-1], low, inputs[j] * stride)
+        found.append(np.ascontiguousarray(smooth[trailing([slice(None, None, stride)] * len(low))]))
+    return found
+
+
+def _band_sigma(sigma: np.ndarray, j: int, band: Sequence[int]) -> np.ndarray:
+    """From σ per plane: a band of few differences looks at the next plane's frequencies too."""
+    own, coarser = (sigma[..., min(i, sigma.shape[-1] - 1), None] for i in (j, j + 1))
+    return own + (coarser - own) / 2 ** sum(band)
+
+
+def _band_noise(
+    image: np.ndarray,
+    level: np.ndarray,
+    parent: np.ndarray | None,
+    band: Sequence[int],
+    grids: Sequence[_Grid],
+    j: int,
+    result: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The noise in one band of level j, back in the image's terms, and the loss for its child."""
+    grid, ndim, dtype = grids[j], len(band), image.dtype
+    design, batch = DESIGNS[ndim], image.shape[:-ndim]
+    taps = [_frame(design.order)[b] for b in band]
+    inner = result + design.order // 2 * grid.step
+    middle = inner + _wide_reach(design, len(grids), j) * grid.step
+    outer = middle + design.box // 2 * grid.step
+
+    values = grid.filter(image, taps, outer)
+    level = (
+        grid.trim(level, outer)
+        if level.shape[-1] > 1
+        else np.broadcast_to(level, batch + (1,) * ndim)
+    )
+    energy, rows = np.empty_like(values), (math.prod(batch), -1)
+    factor = dtype.type(1 / math.prod(_norm(design.order, j, b) for b in band))
+    _energy(
+        flat(values).reshape(rows),
+        flat(level.astype(dtype)).reshape(rows),
+        factor,
+        energy.reshape(rows),
+    )
+    energy = grid.filter(energy, [(1 / design.box,) * design.box] * ndim, middle)
+    wide = np.empty((0,) * ndim, dtype)
+    if middle > inner:
+        boxes = [(1 / design.wide,) * design.wide] * ndim
+        wide = grid.filter(np.minimum(energy, design.bright), boxes, inner, design.box)
+
+    noise, loss = (np.empty(batch + tuple(n + 2 * inner for n in grid.core), dtype) for _ in "12")
+    if parent is None:
+        parent, bits, beyond = np.zeros_like(noise), 0, 0
+    else:
+        bits = int(_halved(j + 1))
+        beyond = (grids[j + 1].margin(parent) << bits) - inner
+    margins = np.outer([outer - inner, middle - inner, beyond, bits], np.arange(3) >= 3 - ndim)
+    arrays = (_four(a, ndim) for a in (noise, loss, values, energy, wide, parent))
+    _shrink(*arrays, margins, np.array([design.kept, design.dropped, design.texture, 1], dtype))
+    return grid.filter(noise, [t[::-1] for t in taps], result), loss
+
+
+def _tile_noise(
+    block: np.ndarray, window: Window, sigma: np.ndarray, levels: int, is_map: bool
+) -> np.ndarray:
+    ndim, design = len(window), DESIGNS[len(window)]
+    results, inputs = _margins(design, levels)
+    # Coarse grids are tied to the whole array's origin, so that chunks cannot shift them.
+    unit = 2 ** max(levels - 2, 0)
+    core = [(span.start // unit * unit, -(-span.stop // unit) * unit) for span in window]
+    grids = [
+        _Grid(tuple((b - a) >> max(j - 1, 0) for a, b in core), min(2**j, 2)) for j in range(levels)
+    ]
+    ranges, low = (
+        [[(a - inputs[0], b + inputs[0])] for a, b in core],
+        [_frame(design.order)[0]] * ndim,
+    )
+    images = _coarsened(np.ascontiguousarray(read(block, window, ranges)), grids, low, inputs)
+    if is_map:
+        variance = np.square(read(sigma, window, ranges), dtype=np.float64)
+        maps = [np.sqrt(v).astype(block.dtype) for v in _coarsened(variance, grids, low, inputs)]
+
+    removed = [np.zeros((), block.dtype)] * levels
+    for band in itertools.islice(np.ndindex((design.order + 1,) * ndim), 1, None):
+        parent = None
+        for j in reversed(range(levels)):
+            level = maps[j] if is_map else _band_sigma(sigma, j, band)
+            noise, parent = _band_noise(images[j], level, parent, band, grids, j, results[j])
+            removed[j] = np.add(noise, removed[j], out=noise)
+
+    for j in reversed(range(1, levels)):
+        coarse = removed[j]
+        if _halved(j):
+            coarse = np.zeros(
+                coarse.shape[:-ndim] + tuple(2 * n for n in coarse.shape[-ndim:]), coarse.dtype
+            )
+            coarse[trailing([slice(None, None, 2)] * ndim)] = removed[j] * 2**ndim
+        removed[j - 1] += grids[j - 1].filter(coarse, low, results[j - 1])
+    return removed[0][trailing((slice(s.start - a, s.stop - a) for s, (a, _) in zip(window, core)))]
+
+
+def noise_in(
+    block: np.ndarray, window: Window, sigma: np.ndarray, scales: int, is_map: bool
+) -> np.ndarray:
+    """What to subtract from the core of a gap-free block.
+
+    `sigma` is a map of the block's shape, or has one value or one a scale along its last axis.
+    """
+    ndim, batch = len(window), block.shape[: -len(window)]
+    levels, core = min(scales, DESIGNS[ndim].levels), tuple(s.stop - s.start for s in window)
+    block = block.reshape(-1, *block.shape[-ndim:])
+    sigma = np.broadcast_to(sigma, batch + sigma.shape[-ndim:]).reshape(-1, *sigma.shape[-ndim:])
+    out = np.empty((len(block), *core), block.dtype)
+    # Small images grow manyfold with their margins, so a batch of them goes in groups.
+    group = max(math.prod(_TILE[ndim]) // math.prod(n + 2 * depth(ndim, scales) for n in core), 1)
+    for some in (slice(first, first + group) for first in range(0, len(block), group)):
+        for tile, place in subdivided(window, _TILE[ndim]):
+            out[some][place] = _tile_noise(block[some], tile, sigma[some], levels, is_map)
+    return out.reshape(batch + core)

@@ -1,1 +1,0 @@
-"""Noise, filters, deconvolution, detection and quality."""

@@ -1,0 +1,1 @@
+"""The à trous transform."""

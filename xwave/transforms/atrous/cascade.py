@@ -1,0 +1,121 @@
+"""The à trous steps over a whole array: which share a halo exchange, and their tasks."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xwave.chunked import halos
+from xwave.chunked.graph import Array, Chunks, Index, LazyArray, Place, is_lazy, tiles
+from xwave.chunked.planes import Unstacked, pick, with_axis
+from xwave.chunked.tiling import Tiling, halo
+from xwave.kernels.atrous import reach, smoothings, transform
+from xwave.kernels.separable import Taps, footprint
+from xwave.kernels.window import Span, Window, as_float, float_type
+
+# Steps share an exchange while the block with its halo is at most this much larger.
+MAX_GROWTH = 2.5
+# Each dask exchange holds some three rows of chunks, so steps too deep for the first share more;
+# and the first then keeps its halo thin, which lets it hold little but the rims.
+DEEP_GROWTH = 9
+SHALLOW_STEPS = 6
+
+
+def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
+    return core.holding(footprint(core.start, core.stop - core.start, count, step))
+
+
+def _exchanges(
+    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int, lazy: bool
+) -> Iterator[tuple[range, Tiling]]:
+    start = 0
+    while start < scales:
+        stop, growth = start + 1, DEEP_GROWTH if lazy and start else MAX_GROWTH
+        while stop < scales and halos.fits_in_block(
+            chunks, len(modes), reach(taps, stop + 1, start), growth
+        ):
+            stop += 1
+        if lazy and not start and stop < scales:
+            stop = min(stop, SHALLOW_STEPS)
+        # A lone deep step fetches only what its taps touch, however far apart they are.
+        lone = partial(_under_taps, len(taps), 2**start)
+        need = lone if stop == start + 1 else halo(reach(taps, stop, start))
+        yield range(start, stop), Tiling(chunks, tuple(modes), need)
+        start = stop
+
+
+def _steps(
+    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
+) -> np.ndarray:
+    """The steps' details and then their last smoothing, along the first axis."""
+    core, batch = [span.stop - span.start for span in window], block.shape[1 : -len(window)]
+    block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
+    planes = np.empty((len(steps) + 1, len(block), *core), dtype)
+    transform(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
+    return planes.reshape(-1, *batch, *core)
+
+
+def _smoothed(
+    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
+) -> np.ndarray:
+    return deque(smoothings(as_float(block, dtype), window, taps, steps), maxlen=1)[0]
+
+
+def _stacked(tiling: Tiling, count: int) -> Tiling:
+    return replace(tiling, chunks=((count,), *tiling.chunks))
+
+
+def _lazy(
+    image: LazyArray, modes: Sequence[str], taps: Taps, scales: int
+) -> tuple[Sequence[Array], Array]:
+    """A task for each block and exchange, so that a deeper exchange runs only if it is needed."""
+    array: Array = image
+    dtype, groups = float_type(image.dtype), []
+    for steps, tiling in _exchanges(image.chunks, modes, taps, scales, lazy=True):
+        source = with_axis(array)
+        function = partial(_steps, taps=taps, steps=steps, dtype=dtype)
+        planes = halos.map_tiling(function, [source], _stacked(tiling, len(steps) + 1), dtype)
+        groups.append(Unstacked(pick(planes, slice(0, len(steps)), apart=True)))
+        if steps.stop == scales or len(steps) == 1:
+            array = pick(planes, len(steps))
+        else:  # so that all those details need not wait in memory, while deeper steps run first
+            function = partial(_smoothed, taps=taps, steps=steps, dtype=dtype)
+            array = pick(halos.map_tiling(function, [source], _stacked(tiling, 1), dtype), 0)
+    return groups[0] if len(groups) == 1 else [plane for group in groups for plane in group], array
+
+
+def _eager(
+    array: np.ndarray, modes: Sequence[str], taps: Taps, scales: int
+) -> tuple[Sequence[Array], Array]:
+    """Tile by tile through all the steps of an exchange, straight into the result."""
+    shape, dtype = array.shape, float_type(array.dtype)
+    array = array.reshape(-1, *shape[-len(modes) :])
+    # Streaming keeps its own rows in cache, so tiles can be tall and their halos few.
+    chunks = halos.chunks_of(
+        array, len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
+    )
+    details = halos.allocate((scales, *array.shape), dtype)
+
+    def work(
+        steps: range, tiling: Tiling, source: np.ndarray, out: np.ndarray, tile: tuple[Index, Place]
+    ) -> None:
+        _, place = tile
+        block = as_float(halos.take(source, tiling, place), dtype)
+        planes, corner = details[steps.start : steps.stop], tuple(s.start for s in place)
+        transform(block, tiling.window(place), taps, steps, planes, out, corner)
+
+    for steps, tiling in _exchanges(chunks, modes, taps, scales, lazy=False):
+        source, array = array, halos.allocate(array.shape, dtype)
+        halos.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
+    return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
+
+
+def atrous(
+    array: Array, modes: Sequence[str], taps: Taps, scales: int
+) -> tuple[Sequence[Array], Array]:
+    """The detail planes, finest first, and the last smoothing, over the last len(modes) axes."""
+    return (
+        _lazy(array, modes, taps, scales) if is_lazy(array) else _eager(array, modes, taps, scales)
+    )

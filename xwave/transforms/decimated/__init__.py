@@ -1,0 +1,1 @@
+"""The decimated transform, by filter banks and by lifting."""

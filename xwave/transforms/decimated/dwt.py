@@ -1,0 +1,120 @@
+"""The decimated transform, with PyWavelets' filter banks and results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pywt
+
+from xwave import _checks
+from xwave.chunked.graph import Array
+from xwave.kernels.window import Range, Span, Window, as_float, float_type, read, trailing
+from xwave.transforms.base import Boundary
+from xwave.transforms.decimated.levels import Separable
+
+# PyWavelets' names for the boundaries. Its "reflect" is not scipy's.
+MODES = {"symmetric": "reflect", "reflect": "mirror", "constant": "nearest", "periodic": "wrap"}
+
+
+def boundary_of(mode: str | None, boundary: Boundary | None) -> dict[str, object]:
+    """The settings for either spelling: PyWavelets' `mode` or scipy's `boundary`."""
+    if mode is not None and boundary is not None:
+        raise ValueError(f"give mode or boundary, not both; got {mode!r} and {boundary!r}")
+    if isinstance(boundary, str) and boundary in ("symmetric", "periodization"):
+        mode = boundary
+    elif boundary is not None:
+        return {"boundary": boundary}
+    mode = _checks.choice("mode", "symmetric" if mode is None else mode, [*MODES, "periodization"])
+    return {"boundary": MODES.get(mode, "wrap"), "periodization": 1 if mode not in MODES else None}
+
+
+@dataclass(frozen=True, eq=False)
+class Dwt(Separable):
+    name = "dwt"
+
+    wavelet: str | pywt.Wavelet | Sequence[Sequence[float]] = "db2"  # a name, or a filter bank
+    periodization: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.wavelet, pywt.Wavelet):
+            self._set(
+                wavelet=self.wavelet.name if self.wavelet.family_name else self.wavelet.filter_bank
+            )
+        try:
+            self._bank  # noqa: B018
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"unknown wavelet {self.wavelet!r}; give a pywt.Wavelet or the name of one, such "
+                "as 'haar', 'db2', 'sym8' or 'bior4.4': see pywt.wavelist(kind='discrete')"
+            ) from error
+
+    @property
+    def _bank(self) -> pywt.Wavelet:
+        named = isinstance(self.wavelet, str)
+        return pywt.Wavelet(self.wavelet) if named else pywt.Wavelet("own", self.wavelet)
+
+    @property
+    def _shift(self) -> int:
+        return self._bank.dec_len // 2 - 1 if self.periodization else 0
+
+    def _halved(self, size: int, axis: int) -> int:
+        return (size + (1 if self.periodization else self._bank.dec_len - 1)) // 2
+
+    def _centre(self, axis: int) -> float:
+        return 1 + self._shift - (self._bank.dec_len - 1) / 2
+
+    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self._bank.dec_lo), np.array(self._bank.dec_hi)
+
+    def _most_levels(self) -> int:
+        return pywt.dwtn_max_level(self.shape, self._bank)
+
+    def _dtype(self, dtype: np.dtype) -> np.dtype:
+        return float_type(dtype)
+
+    def _even(self, array: Array) -> Array:
+        for axis in range(array.ndim - len(self.dims), array.ndim) if self.periodization else ():
+            if array.shape[axis] % 2:
+                array = np.concatenate(
+                    [array, array[(slice(None),) * axis + (slice(-1, None),)]], axis
+                )
+        return array
+
+    def _samples(self, span: Span) -> Range:
+        return 2 * span.start + 2 - self._bank.dec_len + self._shift, 2 * span.stop + self._shift
+
+    def _coefficients(self, span: Span) -> Range:
+        return (span.start - self._shift) // 2, (
+            span.stop - self._shift + self._bank.dec_len - 1
+        ) // 2
+
+    def _samples_for(self, coefficients: Span, size: int, axis: int) -> Span:
+        return Span.of(size, self.modes[axis]).holding([self._samples(coefficients)])
+
+    def _coefficients_for(self, samples: Span, size: int, axis: int) -> Span:
+        return Span.of(size, "wrap").holding([self._coefficients(samples)])
+
+    def _analyse(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        have = tuple(self._samples_for(span, sizes[a], a) for a, span in enumerate(window))
+        block = as_float(read(block, have, [[self._samples(span)] for span in window]))
+        parts, first = (
+            pywt.dwtn(block, self._bank, "zero", range(-len(window), 0)),
+            self._bank.dec_len // 2 - 1,
+        )
+        core = (..., *(slice(first, first + span.stop - span.start) for span in window))
+        return np.stack([parts[key][core] for key in self._keys])
+
+    def _synthesise(
+        self, window: Window, parts: Sequence[np.ndarray | None], sizes: Sequence[int]
+    ) -> np.ndarray:
+        have = tuple(self._coefficients_for(span, sizes[a], a) for a, span in enumerate(window))
+        ranges = [[self._coefficients(span)] for span in window]
+        known = {
+            key: read(part, have, ranges)
+            for key, part in zip(self._keys, parts)
+            if part is not None
+        }
+        block = pywt.idwtn(known, self._bank, "zero", range(-len(window), 0))
+        firsts = [(span.start - self._shift) % 2 for span in window]
+        return block[trailing((slice(f, f + s.stop - s.start) for f, s in zip(firsts, window)))]

@@ -1,0 +1,174 @@
+"""What the DWT and lifting share: halve every axis, keep the bands, go on with the rest."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike
+
+from xwave.chunked import halos
+from xwave.chunked.graph import Array, is_lazy, regular
+from xwave.chunked.planes import pick, with_axis
+from xwave.chunked.tiling import OwnWindow, Tiling, halo
+from xwave.kernels.separable import cascaded
+from xwave.kernels.window import Span, Window
+from xwave.transforms.base import Bands, Decimated
+from xwave.transforms.shared import filled, shrunk_chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Separable(Decimated):
+    @abstractmethod
+    def _halved(self, size: int, axis: int) -> int:
+        """The length of the bands of an axis."""
+
+    @abstractmethod
+    def _centre(self, axis: int) -> float:
+        """Coefficient k lies at 2k plus this, in the samples that it was made from."""
+
+    @abstractmethod
+    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The low-pass and the high-pass, away from the edges."""
+
+    @abstractmethod
+    def _most_levels(self) -> int: ...
+
+    @abstractmethod
+    def _dtype(self, dtype: np.dtype) -> np.dtype:
+        """Of the coefficients of such data."""
+
+    @abstractmethod
+    def _samples_for(self, coefficients: Span, size: int, axis: int) -> Span:
+        """What analysis reads, of `size` samples, for the core of `coefficients`."""
+
+    @abstractmethod
+    def _coefficients_for(self, samples: Span, size: int, axis: int) -> Span:
+        """What synthesis reads, of `size` coefficients, for the core of `samples`."""
+
+    @abstractmethod
+    def _analyse(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        """The approximation and then the bands, along a new first axis."""
+
+    @abstractmethod
+    def _synthesise(
+        self, window: Window, parts: Sequence[np.ndarray | None], sizes: Sequence[int]
+    ) -> np.ndarray:
+        """From the approximation and the bands, of which some may be None."""
+
+    def _even(self, array: Array) -> Array:
+        """The array that a level works on."""
+        return array
+
+    @property
+    def _keys(self) -> list[str]:
+        return ["".join(key) for key in itertools.product("ad", repeat=len(self.dims))]
+
+    @property
+    def bands(self) -> Bands:
+        return self.band_dim or "band", self._keys[1:]
+
+    def check(self, shape: Sequence[int], coords: xr.Coordinates) -> None:
+        if self.scales > (most := self._most_levels()):
+            raise ValueError(
+                f"scales={self.scales} is more levels than data of shape {self.shape} allows with "
+                f"this wavelet: at most {most}"
+            )
+
+    def _sizes(self, level: float) -> tuple[int, ...]:
+        return reduce(
+            lambda sizes, _: tuple(self._halved(n, a) for a, n in enumerate(sizes)),
+            range(int(level)),
+            self.shape,
+        )
+
+    def positions(self, scale: float | None) -> list[np.ndarray]:
+        level = scale or self.scales
+        firsts = [(2**level - 1) * self._centre(axis) for axis in range(len(self.dims))]
+        sizes = self._sizes(level)
+        return [np.arange(a, a + n * 2**level, 2.0**level) for a, n in zip(firsts, sizes)]
+
+    def noise_norm(self, scale: float) -> np.ndarray:
+        filters = dict(zip("ad", self._filters()))
+        finer = [filters["a"]] * (int(scale) - 1)
+        norms = {key: np.linalg.norm(cascaded([*finer, last])) for key, last in filters.items()}
+        return np.array([np.prod([norms[letter] for letter in key]) for key in self._keys[1:]])
+
+    def _split(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        return self._analyse(window, block[0], sizes)
+
+    def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        ndim, details = len(self.dims), []
+        array = filled(array, self.modes, self._filters()[0].size * 2**self.scales)
+        for level in self.scale_labels:
+            sizes = self._sizes(level)
+            if is_lazy(array):
+                chunks = shrunk_chunks(array, sizes, 2, 1 if level == 1 else None)
+            else:
+                tiles = halos.chunks_of(array, ndim)
+                chunks = tiles[:-ndim] + tuple(
+                    regular(n, -(-n // len(t))) for n, t in zip(sizes, tiles[-ndim:])
+                )
+            array = self._even(array)
+            before = array.shape[-ndim:]
+            parts = halos.map_tiling(
+                partial(self._split, sizes=before),
+                [OwnWindow(with_axis(array), partial(_along, self._samples_for, before))],
+                Tiling(((2**ndim,), *chunks), self.modes, halo(0)),
+                self._dtype(array.dtype),
+            )
+            array = pick(parts, 0)
+            details.append(pick(parts, slice(1, None)))
+        return details, array
+
+    def _join(
+        self,
+        window: Window,
+        coarse: np.ndarray | None,
+        bands: np.ndarray | None,
+        sizes: Sequence[int],
+        weight: float,
+        dtype: DTypeLike,
+    ) -> np.ndarray:
+        parts = [None if coarse is None else coarse[0].astype(dtype, copy=False)]
+        if bands is None:
+            parts += [None] * (len(self._keys) - 1)
+        else:
+            parts += list((bands if weight == 1 else bands * weight).astype(dtype, copy=False))
+        return self._synthesise(window, parts, sizes)[None]
+
+    def inverse(
+        self, details: Mapping[float, Array], smooth: Array | None, weights: Sequence[float]
+    ) -> Array:
+        ndim, factors, image = len(self.dims), dict(zip(details, weights)), smooth
+        dtypes = [plane.dtype for plane in (*details.values(), smooth) if plane is not None]
+        dtype = np.result_type(*dtypes, *[np.float32] * any(weight != 1 for weight in weights))
+        for level in reversed(self.scale_labels):
+            bands, sizes, before = details.get(level), self._sizes(level - 1), self._sizes(level)
+            if (model := image if bands is None else pick(bands, 0)) is None:
+                continue
+            tiles = halos.chunks_of(model, ndim)
+            finer = below.chunks if is_lazy(below := details.get(level - 1)) else None
+            sides = (
+                [max(c) for c in finer[-ndim:]] if finer else [2 * max(c) for c in tiles[-ndim:]]
+            )
+            chunks = tiles[:-ndim] + tuple(map(regular, sizes, sides))
+            need = partial(_along, self._coefficients_for, before)
+            arguments = [
+                None if image is None else OwnWindow(with_axis(image), need),
+                None if bands is None else OwnWindow(bands, need),
+            ]
+            join = partial(self._join, sizes=before, weight=factors.get(level, 1), dtype=dtype)
+            tiling = Tiling(((1,), *chunks), self.modes, halo(0))
+            image = pick(halos.map_tiling(join, arguments, tiling, dtype), 0)
+        assert image is not None
+        return image
+
+
+def _along(
+    source_for: Callable[[Span, int, int], Span], sizes: Sequence[int], axis: int, core: Span
+) -> Span:
+    return source_for(core, sizes[axis], axis)

@@ -1,0 +1,1 @@
+"""Wavelets defined in Fourier space, and their pyramid."""

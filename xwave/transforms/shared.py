@@ -1,0 +1,43 @@
+"""For transforms that cannot step round gaps, and for those whose planes shrink."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from xwave.chunked import halos
+from xwave.chunked.graph import Array, Chunks, is_lazy, regular
+from xwave.kernels import atrous
+from xwave.kernels.fill import fill, steps_to_cover
+from xwave.kernels.window import Window, as_float, float_type
+
+# By rank.
+MAX_HALO = {1: 4096, 2: 512, 3: 96}
+_LEAST_CHUNK = {1: 2**16, 2: 256, 3: 64}
+
+
+def _fill(window: Window, block: np.ndarray, steps: int) -> np.ndarray:
+    return fill(as_float(block), window, steps)
+
+
+def filled(array: Array, modes: Sequence[str], distance: int) -> Array:
+    """`array` with smooth values in its gaps, as deep as `distance` or the largest halo."""
+    if array.dtype.kind != "f" or not (is_lazy(array) or atrous.has_gaps(as_float(array))):
+        return array
+    steps = steps_to_cover(min(distance, MAX_HALO[len(modes)] - 64))
+    depth = atrous.reach(atrous.B3, steps)
+    return halos.map_windows(
+        partial(_fill, steps=steps), [array], modes, depth, float_type(array.dtype)
+    )
+
+
+def shrunk_chunks(
+    array: Array, sizes: Sequence[int], factor: int, least: int | None = None
+) -> Chunks:
+    """Regular chunks for a decimated `array`: smaller by `factor`, but not below `least`."""
+    if not is_lazy(array):
+        return tuple((n,) for n in (*array.shape[: -len(sizes)], *sizes))
+    least = least or _LEAST_CHUNK[len(sizes)]
+    own = [max(chunks) for chunks in array.chunks[-len(sizes) :]]
+    new = (regular(n, max(-(-c // factor), min(c, least))) for n, c in zip(sizes, own))
+    return (*array.chunks[: -len(sizes)], *new)
