@@ -82,7 +82,7 @@ def speed() -> None:
     image = in_memory(4096)
     times = race(
         10,
-        xwave=lambda: image.wavelet.denoise("hard"),
+        xwave=lambda: image.wavelet.denoise("hard", noise="gaussian"),
         watroo=lambda: watroo.denoise(image.to_numpy(), [3] * 5, soft_threshold=False),
     )
     report("hard, 4096²", f"{times['xwave']:.3f} s, {times['watroo'] / times['xwave']:.1f}× watroo")

@@ -1,4 +1,4 @@
-"""Fit the constants of the default denoiser, the default deconvolution or the detector again.
+"""Fit the constants of the default denoiser or deconvolution, the noise model or the detector.
 
     python benchmarks/fit_constants.py denoise
 
@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 from detection import field, score
 from harness import main, snr
+from real_noise import cases as noisy_cases
 from scipy import ndimage
 from skimage import data
 
@@ -20,6 +21,7 @@ import xwave
 from xwave.deconvolution import constants as deconvolution
 from xwave.denoising import constants as denoising
 from xwave.detection import constants as detection
+from xwave.noise import constants as noise_model
 
 Constants = TypeVar("Constants", bound=NamedTuple)
 STEPS = (1.3, 1.12, 1.04)  # the factors by which a constant is moved, from coarse to fine
@@ -119,6 +121,18 @@ def deconvolve() -> None:
     climb(deconvolution.FITTED, merit)
 
 
+def noise() -> None:
+    """The mean SNR of the default denoiser, told nothing, under each kind of noise."""
+    truths = [(image - image.mean()) / image.std() for image in training_images()]
+    pairs = [(t, xr.DataArray(case.noisy)) for t in truths for case in noisy_cases(t).values()]
+
+    def merit(constants: noise_model.Constants) -> float:
+        noise_model.FITTED = constants
+        return float(np.mean([snr(truth, noisy.wavelet.denoise()) for truth, noisy in pairs]))
+
+    climb(noise_model.FITTED, merit)
+
+
 def detect() -> None:
     """The share found, less a share for each false row."""
     image, truth = field(100, 4, 12, 60)
@@ -132,4 +146,4 @@ def detect() -> None:
 
 
 if __name__ == "__main__":
-    main(denoise, denoise_signals, denoise_cubes, deconvolve, detect)
+    main(denoise, denoise_signals, denoise_cubes, deconvolve, noise, detect)

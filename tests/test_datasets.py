@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -21,3 +22,12 @@ def test_a_huge_sky_is_lazy(no_compute):
     with no_compute():
         sky = xwave.datasets.sky(200_000, chunks=2048)
     assert sky.image[-5:, -5:].notnull().all()
+
+
+def test_kinds_of_noise_have_their_level_whatever_the_chunks():
+    options = {"noise": 2, "correlation": 1.5, "gain": 0.5, "crowding": 3, "saturation": 200}
+    one, other = (xwave.datasets.sky(400, chunks=n, **options).compute() for n in (400, 150))
+    assert one.identical(other)
+    assert one.image.max() == 200
+    scaled = (one.image - one.truth) / np.sqrt(4 + 0.5 * one.truth)
+    assert scaled.std() == pytest.approx(1, rel=0.03)

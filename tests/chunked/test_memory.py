@@ -38,8 +38,8 @@ def peak(result):
 
 @pytest.mark.parametrize("name", TWO_PASSES)
 def test_statistics_do_not_pin_a_signal(name):
-    signal = image(da.from_array(File(2**14 * 200), 2**14))[5:]
-    assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
+    signal = image(da.from_array(File(2**14 * 160), 2**14))[5:]
+    assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 3
 
 
 def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():

@@ -118,3 +118,20 @@ def test_deconvolve(sky):
     with pytest.raises(SystemExit):
         main(["deconvolve", "in.fits", "psf.fits", "--psf", "psf.fits", "--overwrite"])
     assert_array_equal(fits.getdata("psf.fits"), psf)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({}, "white and even"), ({"correlation": 1.5}, "correlated"), ({"unevenness": 9}, "uneven")],
+)
+def test_the_noise_is_reported_in_one_line(here, capsys, options, words):
+    np.save("in.npy", xwave.datasets.sky(256, **options).image.values)
+    main(["denoise", "in.npy", "out.zarr", "--sigma", "auto", "--method", "hard"])
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if "noise" in line)
+    assert words in line
+
+
+def test_psf_as_a_width(sky):
+    main(["deconvolve", "in.fits", "out.fits", "--psf", "3,2.5", "--iterations", "5"])
+    expected = sky.wavelet.deconvolve([3, 2.5], iterations=5)
+    assert_allclose(xwave.open_dataarray("out.fits"), expected, rtol=1e-4)

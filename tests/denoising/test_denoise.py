@@ -126,13 +126,13 @@ def test_per_scale_and_maps_help(sky, rng):
     correlated = sky.truth + 10 * ndimage.gaussian_filter(rng.normal(size=(200, 200)), 1)
     assert (
         snr(sky.truth, correlated.wavelet.denoise(sigma="per_scale"))
-        > snr(sky.truth, correlated.wavelet.denoise()) + 2
+        > snr(sky.truth, correlated.wavelet.denoise(noise="gaussian")) + 2
     )
     sigma = xr.DataArray(np.geomspace(0.5, 10, 200), dims="x")
     uneven = sky.truth + sigma * image(rng.normal(size=(200, 200)))
     assert (
         snr(sky.truth, uneven.wavelet.denoise(sigma=sigma))
-        > snr(sky.truth, uneven.wavelet.denoise()) + 2
+        > snr(sky.truth, uneven.wavelet.denoise(noise="gaussian")) + 2
     )
 
 
@@ -226,7 +226,7 @@ def test_on_worker_processes(sky, cluster):
         ({"noise": "mixed"}, "needs read_noise"),
         ({"noise": "poisson", "gain": 0}, "positive"),
         ({"noise": "poisson", "sigma": 1}, "does not go with"),
-        ({"gain": 2}, "need noise="),
+        ({"gain": 2, "noise": "gaussian"}, "need noise="),
     ],
 )
 def test_bad_arguments_fail_at_the_call(no_compute, options, message):

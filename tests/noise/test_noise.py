@@ -131,7 +131,7 @@ def test_false_alarms_beside_gaps(rng, kind):
 def test_per_scale_copes_with_correlated_noise(rng):
     noise = image(ndimage.gaussian_filter(rng.normal(size=(700, 700)), 1.5), 300)
     planes = noise.wavelet.atrous(3)
-    assert planes.wavelet.support().mean() > 0.2
+    assert planes.wavelet.support(noise="gaussian").mean() > 0.2
     assert_allclose(planes.wavelet.support(sigma="per_scale").mean(["y", "x"]), NOMINAL, rtol=0.4)
 
 

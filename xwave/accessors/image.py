@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
     from numpy.typing import ArrayLike
 
+    from xwave.deconvolution.psf import Psf
     from xwave.transforms.base import Boundary
     from xwave.transforms.labels import Dims
 
@@ -275,10 +276,10 @@ class ImageAccessor:
         )
 
     def estimate_noise(self, *, dims: Dims = None, boundary: Boundary = "mirror") -> xr.DataArray:
-        """The σ of the image's white noise, one per batch element.
+        """The rms of a pixel's noise, away from sources, for each batch element.
 
-        It comes from 3σ clipping of the first à trous plane, corrected for the clipping. Gaps
-        and constant regions are left out; with nothing else, the result is 0.
+        It is that of `measure_noise`, and so true of correlated noise too; of uneven noise, it is
+        the median. Gaps and constant regions are left out; with nothing else, the result is 0.
 
         Examples
         --------
@@ -286,9 +287,35 @@ class ImageAccessor:
         >>> round(float(xwave.datasets.sky(512, noise=3).image.wavelet.estimate_noise()), 1)
         3.0
         """
-        from xwave.noise.white import estimate_noise
+        from xwave.noise.image import estimate_noise
 
         return estimate_noise(self._image, dims, boundary)
+
+    def measure_noise(
+        self, *, scales: int = 5, dims: Dims = None, boundary: Boundary = "mirror"
+    ) -> xr.Dataset:
+        """The noise as the other methods measure it by default. Their ``sigma`` takes the result.
+
+        Only what the data shows beyond doubt is used; the rest is that of even, white noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``rms`` and ``background`` on the image's grid. For each batch element:
+            ``correlation``, each scale's level over that of white noise; ``gain`` and ``offset``,
+            where the variance is gain · (signal − offset), or NaN; and ``white_share`` and
+            ``width``, which say that the rest of the noise was smoothed by a Gaussian of that σ.
+
+        Examples
+        --------
+        >>> import xwave
+        >>> found = xwave.datasets.sky(256, noise=3).image.wavelet.measure_noise(scales=2)
+        >>> round(float(found.rms.mean())), found.correlation.values.round(2)
+        (3, array([1., 1.]))
+        """
+        from xwave.noise.image import measure_noise
+
+        return measure_noise(self._image, scales, dims, boundary)
 
     @_listing(denoising.METHODS)
     def denoise(
@@ -298,12 +325,12 @@ class ImageAccessor:
         scales: int = 5,
         sigma: Sigma = None,
         k: float | Sequence[float] = 3,
-        noise: str = "gaussian",
+        noise: str = "auto",
         positive: bool = False,
         iterations: int = 6,
-        gain: float = 1.0,
+        gain: ArrayLike = 1.0,
         read_noise: float | None = None,
-        offset: float = 0.0,
+        offset: ArrayLike = 0.0,
         dims: Dims = None,
         kernel: str | Sequence[float] = "b3",
         boundary: Boundary = "mirror",
@@ -316,13 +343,15 @@ class ImageAccessor:
             {methods}
         scales, kernel
             As for `atrous`. ``"local_wiener"`` has filters of its own.
-        sigma : float, array or "per_scale", optional
-            The noise's standard deviation: a number, one per batch element, or a map, which may
-            be lazy. By default it is estimated; ``"per_scale"`` estimates it on each plane, for
-            correlated noise.
+        sigma : float, array, Dataset or "per_scale", optional
+            The noise, if it is known: the σ of white noise as a number, one per batch element or
+            a map, which may be lazy; or the result of `measure_noise`. ``"per_scale"`` measures
+            it, taking it for correlated even where that is in doubt.
         k : float or sequence of float
             The threshold in σ, or one per scale. The Wiener filters have none.
-        noise : {"gaussian", "poisson", "mixed"}
+        noise : {"auto", "gaussian", "poisson", "mixed"}
+            ``"auto"`` measures its level, its variation over the image, its correlation and its
+            growth with the signal. ``"gaussian"`` is one white level, found in one quick pass.
             The last two take the data for ``gain * counts + offset``, and ``"mixed"`` adds
             Gaussian noise of σ ``read_noise``. They need some 2 counts a pixel, and warn below.
         positive : bool
@@ -330,7 +359,9 @@ class ImageAccessor:
         iterations : int
             For ``"iterative"``; at most 100.
         gain, read_noise, offset : float
-            In the data's units: ``gain`` is the value of one count.
+            In the data's units: ``gain`` is the value of one count. It and ``offset`` may be
+            arrays, over the batch or the image. With ``"auto"``, a ``gain`` that is a number and
+            given alone has its offset measured.
 
         Examples
         --------
@@ -351,7 +382,7 @@ class ImageAccessor:
     @_listing(deconvolution.METHODS)
     def deconvolve(
         self,
-        psf: ArrayLike,
+        psf: Psf,
         *,
         method: str = "landweber",
         iterations: int | None = None,
@@ -362,10 +393,10 @@ class ImageAccessor:
         recentre: bool = False,
         scales: int = 5,
         k: float | Sequence[float] = 3,
-        noise: str = "gaussian",
-        gain: float = 1.0,
+        noise: str = "auto",
+        gain: ArrayLike = 1.0,
         read_noise: float | None = None,
-        offset: float = 0.0,
+        offset: ArrayLike = 0.0,
         dims: Dims = None,
         boundary: Boundary = "mirror",
     ) -> xr.DataArray:
@@ -375,9 +406,9 @@ class ImageAccessor:
 
         Parameters
         ----------
-        psf : array or DataArray
+        psf : array, DataArray, float, or a float for each dimension
             Of any size, with an axis per transformed dimension. It is normalised, and loaded if
-            lazy. Its centre is index n//2.
+            lazy. Its centre is index n//2. Numbers are the FWHM of a Gaussian, in samples.
         method : str
             {methods}
         iterations : int, optional
@@ -390,7 +421,7 @@ class ImageAccessor:
         accelerate : bool
             False gives the plain Landweber iteration of the paper, which never stops by itself.
         recentre : bool
-            Take the PSF's peak for its centre. Otherwise a peak elsewhere gives a warning.
+            Move the PSF's centroid to its centre. Otherwise one elsewhere gives a warning.
         sigma, scales, k, noise, gain, read_noise, offset
             As for `denoise`.
 
@@ -416,10 +447,10 @@ class ImageAccessor:
         scales: int = 5,
         sigma: Sigma = None,
         first_scale: int | None = None,
-        noise: str = "gaussian",
-        gain: float = 1.0,
+        noise: str = "auto",
+        gain: ArrayLike = 1.0,
         read_noise: float | None = None,
-        offset: float = 0.0,
+        offset: ArrayLike = 0.0,
         dims: Dims = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -432,8 +463,8 @@ class ImageAccessor:
         scales : int
             The coarsest scale searched, at most 7.
         sigma, noise, gain, read_noise, offset
-            As for `denoise`. By default each scale's level is measured, and never taken below
-            that of white noise, so an uneven sky or correlated noise raises the threshold.
+            As for `denoise`. Unless `sigma` is given, an uneven sky also raises the threshold on
+            the scales from 4 on.
         first_scale : int, optional
             The finest scale searched; 2 by default, since single pixels are mostly not sources.
         progress : bool, optional

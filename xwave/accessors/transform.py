@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xwave import _checks
 from xwave.denoising import methods
 from xwave.noise.options import NoiseOptions, Sigma
 
@@ -59,6 +60,7 @@ class TransformAccessor:
         k: float | Sequence[float] = 3,
         iterations: int = 6,
         positive: bool = False,
+        noise: str = "auto",
     ) -> xr.Dataset | xr.DataTree:
         """The same transform, with the noise filtered out of its planes.
 
@@ -74,10 +76,9 @@ class TransformAccessor:
         from xwave.denoising.planes import filter_planes
         from xwave.transforms.layout import pack
 
+        options = NoiseOptions(sigma, _checks.choice("noise", noise, ("auto", "gaussian")))
         filtered = pack(
-            filter_planes(
-                self._planes(), methods.named(method), NoiseOptions(sigma), k, iterations, positive
-            )
+            filter_planes(self._planes(), methods.named(method), options, k, iterations, positive)
         )
         filtered.attrs = self._result.attrs | filtered.attrs
         return filtered
@@ -87,10 +88,10 @@ class TransformAccessor:
         *,
         sigma: Sigma = None,
         k: float | Sequence[float] = 3,
-        noise: str = "gaussian",
-        gain: float = 1.0,
+        noise: str = "auto",
+        gain: ArrayLike = 1.0,
         read_noise: float | None = None,
-        offset: float = 0.0,
+        offset: ArrayLike = 0.0,
     ) -> xr.DataArray | xr.DataTree:
         """Where coefficients exceed `k` times their noise: the multiresolution support.
 

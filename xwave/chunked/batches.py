@@ -82,16 +82,17 @@ def execute(
         get = get_scheduler() or dask.threaded.get
         with Callback(posttask=lambda key, *_: tick(weights.get(key, 0))):
             return list(get(culled, list(tasks)))
-    futures = client.get(culled, list(tasks), sync=False)
+    futures, results = client.get(culled, list(tasks), sync=False), {}
     try:
-        for future in require("distributed", "distributed").as_completed(futures):
-            if future.status != "finished":
-                future.result()
-            tick(weights[future.key])
-        return client.gather(futures)
+        for finished in require("distributed", "distributed").as_completed(futures).batches():
+            for future, result in zip(finished, client.gather(finished)):
+                results[future.key] = result
+                tick(weights[future.key])
+                future.release()  # or the death of its worker would have it done again
     except BaseException:
-        client.cancel(futures)
+        client.cancel([future for future in futures if future.key not in results])
         raise
+    return [results[key] for key in tasks]
 
 
 def _is_local(graph: HighLevelGraph, keys: Sequence[BlockKey]) -> bool:

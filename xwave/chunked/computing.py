@@ -3,7 +3,9 @@
 import io
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -32,6 +34,20 @@ class Memory(Protocol):
 
     def get(self, name: str, /) -> Blocks | None: ...
     def __setitem__(self, name: str, blocks: Blocks, /) -> None: ...
+
+
+Watcher = Callable[[Reduction[object], np.ndarray], None]
+_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+
+
+@contextmanager
+def watching(watcher: Watcher) -> Iterator[None]:
+    """Have it told of each statistic as it becomes known, with a row for each batch element."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
 
 
 def _same(block: Item) -> Item:
@@ -66,7 +82,10 @@ def _measure(
     ]
 
 
-def _with_values(graph: HighLevelGraph, name: str, blocks: Blocks) -> HighLevelGraph:
+def _with_values(graph: HighLevelGraph, statistic: Reduction, blocks: Blocks) -> HighLevelGraph:
+    name = statistic.name
+    if watcher := _watcher.get():
+        watcher(statistic, np.concatenate([b.reshape(-1, b.shape[-1]) for b in blocks.values()]))
     layer: dict[Key, DataNode] = {
         (name, *index): DataNode((name, *index), block) for index, block in blocks.items()
     }
@@ -86,8 +105,8 @@ def _settled(
 ) -> tuple[HighLevelGraph, str]:
     """The arrays' graph with values in place of its statistics, and the last pass's label."""
     graph, names = HighLevelGraph.merge(*(a.dask for a in arrays)), [a.name for a in arrays]
-    for name in _reductions(graph, names):
-        graph = _with_values(graph, name, known) if (known := memory.get(name)) else graph
+    for name, each in _reductions(graph, names).items():
+        graph = _with_values(graph, each, known) if (known := memory.get(name)) else graph
     passes: list[list[Reduction]] = []
     pending = _reductions(graph, names)
     while pending:
@@ -98,9 +117,10 @@ def _settled(
     for number, wanted in enumerate(passes, 1):
         count = sum(math.prod(each.grid) for each in wanted)
         with progress_bar(f"pass {number} of {len(passes) + 1}, measuring", count, progress) as bar:
-            for each, blocks in zip(wanted, _measure(graph, wanted, bar.update)):
-                memory[each.name] = blocks
-                graph = _with_values(graph, each.name, blocks)
+            found = _measure(graph, wanted, bar.update)
+        for each, blocks in zip(wanted, found):
+            memory[each.name] = blocks
+            graph = _with_values(graph, each, blocks)
     return graph, f"pass {len(passes) + 1} of {len(passes) + 1}, {label}"
 
 

@@ -14,7 +14,7 @@ from dask.typing import Key
 
 from xwave.chunked import halos
 from xwave.chunked.exchange import exchanged
-from xwave.chunked.graph import Array, Chunks, Index, from_tasks, is_lazy, name_for, tiles
+from xwave.chunked.graph import Array, Chunks, Index, from_tasks, is_lazy, meta, name_for, tiles
 from xwave.chunked.passes import KEPT, for_own_pass
 from xwave.chunked.reading import read_by_windows
 from xwave.chunked.tiling import Argument, Tiling, array_of, replaced
@@ -119,3 +119,15 @@ def reduce_windows(
 def total(*summaries: np.ndarray) -> np.ndarray:
     """The `merge` of summaries that are sums."""
     return np.sum(summaries, axis=0)
+
+
+def map_statistic(
+    function: Callable[[np.ndarray], np.ndarray], statistic: Array, size: int
+) -> Array:
+    """`size` other numbers for each batch element, from those along a statistic's last axis."""
+    if not is_lazy(statistic):
+        return function(statistic)
+    chunks = (*statistic.chunks[:-1], (size,))
+    return statistic.rechunk({-1: -1}).map_blocks(
+        function, chunks=chunks, meta=meta(len(chunks), float)
+    )

@@ -95,7 +95,7 @@ def denoise(**settings: object) -> None:
     \b
     Examples:
       xwave denoise mosaic.fits clean.zarr
-      xwave denoise radio.fits clean.fits --sigma per_scale --plot
+      xwave denoise radio.fits clean.fits --plot
       xwave denoise cells.tif clean.tif --noise mixed --gain 2.1 --read-noise 4 --offset 100
     """
     with started(settings) as (job, image):
@@ -103,8 +103,8 @@ def denoise(**settings: object) -> None:
 
 
 @xwave.command()
-@option("--psf", required=True, metavar="FILE", help="The PSF, in any format that INPUT can have.")
-@option("--recentre", "--recenter", is_flag=True, help="Centre the PSF on its peak.")
+@option("--psf", required=True, metavar="PSF", help="A file, or the FWHM in pixels: 3.4 or 6,2,2.")
+@option("--recentre", "--recenter", is_flag=True, help="Centre the PSF, to a part of a pixel.")
 @options.method(deconvolution.METHODS)
 @option(
     "--iterations", type=int, help="[default: 200, or 50 for a method that never stops by itself]"
@@ -127,12 +127,12 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
     \b
     Examples:
       xwave deconvolve field.fits sharp.fits --psf psf.fits
+      xwave deconvolve field.fits sharp.fits --psf 3.4
       xwave deconvolve stack.tif sharp.zarr --psf bead.tif --dims z,y,x --recentre
     """
     with started(settings) as (job, image):
-        job.protect(psf)
         result = image.wavelet.deconvolve(
-            job.open(psf), filter=None if filter == "none" else filter, **settings
+            job.psf(psf), filter=None if filter == "none" else filter, **settings
         )
         _save_restored(job, image, result, "deconvolved")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -19,6 +20,8 @@ from xwave.noise.options import Sigma
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from xwave.chunked.reductions import Reduction
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -72,11 +75,11 @@ taps = option(
 sigma = option(
     "--sigma",
     metavar="VALUE",
-    help="The noise: a number, per_scale, or the file of a map. [default: estimated]",
+    help="The noise: auto, a number, per_scale, or the file of a map. [default: auto]",
 )
 noise = _all(
     sigma,
-    option("--noise", default="gaussian", metavar="MODEL", help="gaussian, poisson or mixed."),
+    option("--noise", default="auto", metavar="MODEL", help="auto, gaussian, poisson or mixed."),
     option("--gain", default=1.0, help="The value of one count."),
     option("--read-noise", type=float, help="The σ of the Gaussian part of mixed noise."),
     option("--offset", default=0.0, help="The value of no counts."),
@@ -176,6 +179,12 @@ class Job:
         if not self.quiet:
             click.echo(text)
 
+    def report_noise(self, statistic: "Reduction[object]", values: np.ndarray) -> None:
+        from xwave.noise.model import describe
+
+        if found := describe(statistic, values):
+            self.say(f"Measured the noise: {found}")
+
     def open(self, path: str, variable: str | None = None) -> xr.DataArray:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
 
@@ -232,12 +241,19 @@ class Job:
             raise FileNotFoundError(f"--plot {path}: there is no folder {path.parent}")
         self.plot = str(path)
 
+    def psf(self, text: str) -> float | list[float] | xr.DataArray:
+        try:
+            return numbers(text)
+        except ValueError:
+            self.protect(text)
+        return self.open(text)
+
     def noise(self, text: str, image: xr.DataArray) -> Sigma:
         try:
             return numbers(text)
         except ValueError:
-            if text == "per_scale":
-                return text
+            if text in ("auto", "per_scale"):
+                return None if text == "auto" else text
         self.protect(text)
         noise_map = self.open(text)
         # Two files name their axes as they please: go by shape.
@@ -252,6 +268,7 @@ class Job:
 def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
     from xwave.chunked.batches import using
+    from xwave.chunked.computing import watching
     from xwave.transforms.labels import choose_dims
 
     work = Job(**{name: options.pop(name) for name in Job.__dataclass_fields__})
@@ -274,5 +291,5 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
         image = xwave.open_dataarray(work.source, work.variable, chunks, **open_as)
     if options.get("sigma") is not None:
         options["sigma"] = work.noise(options["sigma"], image)
-    with using(work.workers, work.scheduler):
+    with using(work.workers, work.scheduler), watching(work.report_noise):
         yield work, image

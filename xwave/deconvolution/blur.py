@@ -29,6 +29,8 @@ def width(psf: np.ndarray) -> float:
 def periodic(tile: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Extend `tile` to `shape` so that it wraps without a step, which would ring."""
     for axis, n in enumerate(shape):
+        if n == tile.shape[axis]:
+            continue
         tile = np.moveaxis(tile, axis, -1)
         extra, pads = n - tile.shape[-1], [(0, 0)] * (tile.ndim - 1)
         both = np.pad(tile, [*pads, (extra, extra)], "reflect")

@@ -5,6 +5,7 @@ of the residual, so that noise grows slowly.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -33,27 +34,28 @@ def ramp(value: np.ndarray | float, zero: float, one: float) -> np.ndarray:
     return np.clip((value - zero) / (one - zero), 0, 1)
 
 
-def envelope(image: np.ndarray, box: int) -> np.ndarray:
+def envelope(image: np.ndarray, box: int, modes: str | Sequence[str] = "wrap") -> np.ndarray:
     """A smooth surface that touches `image` from below."""
-    return ndimage.uniform_filter(ndimage.minimum_filter(image, box), box)
+    return ndimage.uniform_filter(ndimage.minimum_filter(image, box, mode=modes), box, mode=modes)
 
 
-def floor(image: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+def floor(image: np.ndarray, sigma: np.ndarray, modes: Sequence[str]) -> np.ndarray:
     """What the object cannot lie below: the local background, and 0 unless the sky is negative.
 
     Counting from the background makes positivity as sharp on a bright sky as on a dark one.
     """
 
     def mean(values: np.ndarray, size: int = _FLOOR_BOX) -> np.ndarray:
-        return ndimage.uniform_filter(values, size)
+        return ndimage.uniform_filter(values, size, mode=modes)
 
-    lowest = envelope(image, _FLOOR_BOX)
+    lowest = envelope(image, _FLOOR_BOX, modes)
     # Dark features are deeper than they look, so leave them room.
     level = lowest - np.maximum(mean(np.minimum(image, mean(image))) - lowest, 0)
     # Single pixels may be negative by chance. The sky is if means of some hundreds are, or,
     # between crowded stars, if means of some tens are by more.
     wide, narrow = (
-        -envelope(mean(image, round(count ** (1 / max(image.ndim, least))) | 1), _FLOOR_BOX) / sigma
+        -envelope(mean(image, round(count ** (1 / max(image.ndim, least))) | 1), _FLOOR_BOX, modes)
+        / sigma
         for count, least in ((700, 2), (25, 1))
     )
     negative = np.maximum(ramp(wide, 0.15, 0.25), ramp(narrow, 0.9, 1.2))

@@ -12,19 +12,23 @@ class Constants(NamedTuple):
     enough: float = 0.3  # the gradient, in its own σ, at which a step is halved
     # The share of the finest width that the object is smoothed by.
     core_of_any: float = 0.4
-    core_of_stars: float = 0.87
+    core_of_stars: float = 0.89
     # The local contrast, in σ, that shows a star.
     point_contrast: float = 1
     resolved_contrast: float = 3
     # The share of σ that still damps each of those.
     point_noise: float = 0.02
     resolved_noise: float = 0.2
-    last_noise: float = 1.5  # the σ to overcome, to get sharper than the rest of the image
+    last_noise: float = 2.0  # the σ to overcome, to get sharper than the rest of the image
     # The spectrum's misfit, and the image's skew: of what is surely no star field, and of what is.
     misfit_of_others: float = 0.15
     misfit_of_stars: float = 0.09
     skew_of_others: float = 0.2
     skew_of_stars: float = 0.5
+    # The finest width, in widths of the PSF: of what has no points, and of a mixture that has.
+    width_of_others: float = 0.56
+    width_of_mixtures: float = 0.46
+    starriness_of_mixtures: float = 0.5
 
 
 FITTED = Constants()

@@ -5,11 +5,12 @@ from numpy.typing import ArrayLike
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_values, map_windows
+from xwave.chunked.halos import map_windows
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Whole
 from xwave.deconvolution.blur import trimmed
 from xwave.deconvolution.methods import Method
+from xwave.deconvolution.psf import Psf, centred, from_widths
 from xwave.deconvolution.sharpness import Survey
 from xwave.deconvolution.solver import Solver
 from xwave.denoising import filtering
@@ -17,16 +18,16 @@ from xwave.denoising import methods as filters
 from xwave.denoising.image import clean
 from xwave.denoising.methods import Settings
 from xwave.kernels.window import float_type
-from xwave.noise import white
-from xwave.noise.counts import counts_model
-from xwave.noise.levels import Noise, given
+from xwave.noise.counts import Counts
+from xwave.noise.image import noise_of
+from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.base import Boundary
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier.transform import Fourier
 from xwave.transforms.labels import Dims, Labels, unwrap
-from xwave.transforms.psf import centred, checked_psf
+from xwave.transforms.psf import checked_psf
 
 MAX_ITERATIONS = 10_000
 
@@ -41,7 +42,7 @@ def _on_psf_wavelets(
 
 def deconvolve(
     image: xr.DataArray,
-    psf: ArrayLike,
+    psf: Psf,
     method: Method,
     options: NoiseOptions,
     *,
@@ -56,7 +57,7 @@ def deconvolve(
 ) -> xr.DataArray:
     array, labels = unwrap(image, dims)
     transform = Atrous(labels.dims, boundary, scales)
-    psf = trimmed(centred(checked_psf(psf, labels.dims), recentre))
+    psf = trimmed(centred(checked_psf(from_widths(psf, labels.dims), labels.dims), recentre))
     _checks.choice("wavelets", wavelets, ("atrous", "psf"))
     keep_raw = filter == "auto" and method.needs_traits
     if filter == "auto":
@@ -65,9 +66,10 @@ def deconvolve(
     iterations = method.iterations if iterations is None else iterations
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
-    counts, sigma = counts_model(options), options.sigma
-    known = given(1.0 if counts else sigma, labels, array.shape)
-    noise = known or white.measure_image(array, transform, per_scale=sigma is not None)
+    counts = Counts.of(options, labels, array.shape)
+    noise = noise_of(
+        array, labels, transform, NoiseOptions(1.0) if counts else options, blurred=True
+    )
     raw, statistics, modes = array if keep_raw else None, [], transform.modes
     if method.needs_traits:
         survey = Survey(psf)
@@ -82,19 +84,15 @@ def deconvolve(
         return clean(source, labels, transform, noise, Settings(denoiser, ks))
 
     if counts:
-        signal = counts.restore(
-            cleaned(counts.stabilise(array, modes), first or filters.named("local_wiener")), modes
-        )
-        array, noise = (
-            signal if first else array,
-            Noise(map_values(counts.sigma, [signal], signal.dtype), is_map=True),
-        )
+        denoiser = first or filters.named("local_wiener")
+        signal = counts.restore(cleaned(counts.stabilise(array), denoiser))
+        array, noise = signal if first else array, Noise(counts.sigma(signal), is_map=True)
     elif first:
         array = cleaned(array, first)
-    solver = Solver(method, psf, iterations, transform, ks, noise.is_map)
+    solver = Solver(method, psf, iterations, transform, ks, noise.block)
     result = map_windows(
         solver.deconvolve,
-        [array, noise.argument, raw, *map(Whole, statistics)],
+        [array, *noise.arguments(), raw, *map(Whole, statistics)],
         modes,
         solver.depth,
         float_type(array.dtype),

@@ -27,6 +27,7 @@ _MOST_GAPS = 0.2  # of a cell that still counts
 _BATCH = 2**18  # samples transformed at once
 _WIDTHS = np.linspace(0, 1.5, 46)  # those tried, in widths of the PSF
 _STRENGTHS = np.geomspace(1e-2, 1e7, 200)  # over the noise
+_SLOPES = (3, 1.5)  # its third quarter over its last: under correlated noise, and white
 _LOW, _HIGH = 0.9, 0.15  # the two fits start where |P̂|² has fallen to these
 
 
@@ -140,13 +141,16 @@ class Survey:
             return 0, 0
         (broad, misfit), (fine, _) = (self._fit(power, cells, at) for at in (low, high))
         skew = cubes / squares * math.sqrt(cells / squares)
-        fitted = constants.FITTED
-        fits = ramp(
-            misfit, fitted.misfit_of_others, fitted.misfit_of_stars
-        )  # correlated noise does not
-        return min(broad, fine), float(
-            fits * ramp(skew, fitted.skew_of_others, fitted.skew_of_stars)
-        )
+        fitted, finest = constants.FITTED, min(broad, fine)
+        skewed = ramp(skew, fitted.skew_of_others, fitted.skew_of_stars)
+        alike = ramp(misfit, fitted.misfit_of_others, fitted.misfit_of_stars)
+        # Points among wider sources fit no one width, and any smoothing would hold them back.
+        sharp = ramp(finest / width(self.psf), fitted.width_of_others, fitted.width_of_mixtures)
+        # Correlated noise spoils the fit too, but leaves the spectrum's end sloping.
+        _, _, before, end = (part.mean() for part in np.array_split(power, 4))
+        mixture = skewed * (1 - alike) * sharp * ramp(before / end, *_SLOPES)
+        starry = skewed * alike + mixture * fitted.starriness_of_mixtures
+        return float(finest * (1 - mixture)), float(starry)
 
     def traits(self, sums: np.ndarray) -> np.ndarray:
         """Per element: the finest width in samples, and from 0 to 1 how like a star field it is.

@@ -11,6 +11,7 @@ from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import Argument, Whole
 from xwave.denoising import local_wiener, rules
 from xwave.denoising.filtering import RuleFilter
+from xwave.denoising.framelets import Levels
 from xwave.denoising.methods import Settings
 from xwave.denoising.rules import Rule
 from xwave.kernels import atrous
@@ -26,7 +27,7 @@ from xwave.kernels.window import (
     subdivided,
     whole,
 )
-from xwave.noise.levels import Noise, block_levels
+from xwave.noise.levels import Noise, Unpack
 from xwave.noise.moments import moments_of, typical
 from xwave.transforms.atrous.transform import Atrous
 
@@ -50,7 +51,7 @@ class Job:
     settings: Settings
 
     def _arguments(self, statistics: Sequence[Array] = ()) -> list[Argument]:
-        return [self.array, self.noise.argument, *map(Whole, statistics)]
+        return [self.array, *self.noise.arguments(), *map(Whole, statistics)]
 
     @property
     def _reach(self) -> int:
@@ -64,7 +65,7 @@ class Job:
 
     def _filter(self, rule: Rule) -> RuleFilter:
         scales = self.transform.scale_labels
-        return RuleFilter(rule, self.transform, scales, self.settings.k, self.noise.is_map)
+        return RuleFilter(rule, self.transform, scales, self.settings.k, self.noise.block)
 
     def _statistics(self, rule: Rule) -> list[Array]:
         """What `rule` needs to know of whole planes, each from a pass that keeps none of them."""
@@ -87,7 +88,7 @@ class Job:
 
     def hard(self) -> Array:
         return self._mapped(
-            partial(_hard, transform=self.transform, k=self.settings.k, is_map=self.noise.is_map)
+            partial(_hard, transform=self.transform, k=self.settings.k, unpack=self.noise.block)
         )
 
     def iterative(self) -> Array:
@@ -96,13 +97,13 @@ class Job:
                 _iterative,
                 transform=self.transform,
                 settings=self.settings,
-                is_map=self.noise.is_map,
+                unpack=self.noise.block,
             )
         )
 
     def local_wiener(self) -> Array:
         return self._mapped(
-            partial(_local_wiener, scales=self.transform.scales, is_map=self.noise.is_map)
+            partial(_local_wiener, scales=self.transform.scales, unpack=self.noise.block)
         )
 
 
@@ -110,6 +111,7 @@ def _by_rule(
     window: Window,
     block: np.ndarray,
     sigma: np.ndarray,
+    spectrum: np.ndarray | None,
     *statistics: np.ndarray,
     rule_filter: RuleFilter,
     transform: Atrous,
@@ -118,11 +120,10 @@ def _by_rule(
     """The clean block; or `only` the filtered plane at that index."""
     block = np.ascontiguousarray(as_float(block))
     details, image = atrous.planes(block, window, transform.taps, transform.scales)
-    levels = block_levels(
-        window, block, sigma, transform, rule_filter.is_map, rule_filter.rule.steady
-    )
+    noise = rule_filter.unpack(window, sigma, spectrum)
+    levels = noise.levels(window, block, transform, rule_filter.rule.steady)
     levels = [np.broadcast_to(level, image.shape) for level in levels]
-    spreads = rule_filter.spreads(window, *statistics)
+    spreads = rule_filter.spreads(window, noise, *statistics)
     # A few rows at a time, so that a rule's temporaries stay in cache.
     for _, place in subdivided(window, _STRIP[len(window)]):
         parent = None
@@ -142,21 +143,40 @@ def _unfiltered_planes(window: Window, block: np.ndarray, transform: Atrous) -> 
 
 
 def _filtered_plane(
-    window: Window, *blocks: np.ndarray, index: int, rule_filter: RuleFilter, transform: Atrous
+    window: Window,
+    block: np.ndarray,
+    sigma: np.ndarray,
+    spectrum: np.ndarray | None,
+    *statistics: np.ndarray,
+    index: int,
+    rule_filter: RuleFilter,
+    transform: Atrous,
 ) -> list[np.ndarray]:
-    return [_by_rule(window, *blocks, rule_filter=rule_filter, transform=transform, only=index)]
+    return [
+        _by_rule(
+            window,
+            block,
+            sigma,
+            spectrum,
+            *statistics,
+            rule_filter=rule_filter,
+            transform=transform,
+            only=index,
+        )
+    ]
 
 
 def _hard(
     window: Window,
     block: np.ndarray,
     sigma: np.ndarray,
+    spectrum: np.ndarray | None,
     transform: Atrous,
     k: Sequence[float],
-    is_map: bool,
+    unpack: Unpack,
 ) -> np.ndarray:
     block = np.ascontiguousarray(as_float(block))
-    levels = block_levels(window, block, sigma, transform, is_map)
+    levels = unpack(window, sigma, spectrum).levels(window, block, transform)
     return atrous.thresholded(block, window, transform.taps, levels, k)
 
 
@@ -164,14 +184,15 @@ def _iterative(
     window: Window,
     block: np.ndarray,
     sigma: np.ndarray,
+    spectrum: np.ndarray | None,
     transform: Atrous,
     settings: Settings,
-    is_map: bool,
+    unpack: Unpack,
 ) -> np.ndarray:
     margin = settings.iterations * transform.noise_reach(transform.scales)
     block = np.ascontiguousarray(as_float(block))
     details, smooth = atrous.planes(block, window, transform.taps, transform.scales, margin)
-    levels = block_levels(window, block, sigma, transform, is_map, margin=margin)
+    levels = unpack(window, sigma, spectrum).levels(window, block, transform, margin=margin)
     masks = [rules.significant(rules.Plane(*plane)) for plane in zip(details, levels, settings.k)]
     del levels
 
@@ -190,18 +211,24 @@ def _iterative(
 
 
 def _local_wiener(
-    window: Window, block: np.ndarray, sigma: np.ndarray, scales: int, is_map: bool
+    window: Window,
+    block: np.ndarray,
+    sigma: np.ndarray,
+    spectrum: np.ndarray | None,
+    scales: int,
+    unpack: Unpack,
 ) -> np.ndarray:
     block, depth = as_float(block), local_wiener.depth(len(window), scales)
     inner, core = grown(window, depth), cut(block, window)
-    if is_map:
+    noise = unpack(window, sigma, spectrum)
+    sigma = noise.sigma
+    if noise.is_map:
         sigma = np.broadcast_to(np.where(np.isfinite(sigma), np.abs(sigma), np.nan), block.shape)
         known = np.nan_to_num(core_of(sigma, window)) > 0
         sigma = fill(sigma, window, _FILL_STEPS, depth)
     else:
         known = sigma.max(axis=-1, keepdims=True) > 0
-    noise = local_wiener.noise_in(
-        fill(block, window, _FILL_STEPS, depth), inner, np.abs(sigma), scales, is_map
-    )
-    clean = core - (noise if known.all() else np.where(known, noise, 0))
+    levels = Levels(np.abs(sigma), noise.is_map, noise.band_factor)
+    removed = local_wiener.noise_in(fill(block, window, _FILL_STEPS, depth), inner, levels, scales)
+    clean = core - (removed if known.all() else np.where(known, removed, 0))
     return np.where(np.isfinite(core), clean, np.nan) if atrous.has_gaps(clean) else clean

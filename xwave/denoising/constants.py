@@ -12,11 +12,16 @@ class Design(NamedTuple):
     texture: float  # ρ
     bright: float  # E counts in Ē up to this, so that a star is no texture
     levels: int  # beyond these, too little of the noise is left to matter
+    # The second stage.
+    guided_levels: int
+    caution: float  # μ
+    smooth_reach: int  # of the binomial filter that gives the guide's smooth part
+    trust: float  # how much of its change is taken
 
 
 # By rank. Fitted for least error on photographs, micrographs, synthetic skies, signals and cubes.
 DESIGNS = {
-    1: Design(4, 3, 4.3, 7.4, 31, 1.5, 3.5, 10),
-    2: Design(4, 5, 2.56, 4.46, 7, 1.17, 2.46, 6),
-    3: Design(2, 3, 2.5, 4.6, 3, 1.5, 1.7, 3),
+    1: Design(4, 3, 4.3, 7.4, 31, 1.5, 3.5, 10, 3, 1.0, 4, 0.7),
+    2: Design(4, 5, 2.29, 3.43, 7, 1.17, 2.46, 6, 1, 1.89, 6, 0.9),
+    3: Design(2, 3, 2.5, 4.6, 3, 1.5, 1.7, 3, 1, 1.0, 2, 0.9),
 }

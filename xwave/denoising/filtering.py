@@ -18,9 +18,10 @@ from xwave.denoising.rules import Rule
 from xwave.kernels.atrous import smooth
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 from xwave.noise import white
-from xwave.noise.levels import Noise, given, of_scale
+from xwave.noise.image import measured
+from xwave.noise.levels import BlockNoise, Noise, Unpack, given
 from xwave.noise.moments import moments, typical
-from xwave.noise.options import Sigma
+from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.decomposition import Decomposition
@@ -46,16 +47,20 @@ class RuleFilter:
     transform: Transform
     scales: tuple[float, ...]
     k: tuple[float, ...]
-    is_map: bool
+    unpack: Unpack
 
-    def spreads(self, window: Window, *statistics: np.ndarray) -> Sequence[rules.Spread]:
+    def spreads(
+        self, window: Window, noise: BlockNoise, *statistics: np.ndarray
+    ) -> Sequence[rules.Spread]:
         """Per plane, from what earlier passes have measured so far."""
         if self.rule.needs != "planes":
             known = [rules.UNMEASURED, *map(rules.parent_spread, statistics)]
             return [rules.UNMEASURED] * (len(self.scales) - len(known)) + known[::-1]
         products, sigma = statistics
+        overall = BlockNoise(sigma)
         levels = [
-            self.transform.steady_level(scale, window, products, of_scale(sigma, i, False))
+            self.transform.steady_level(scale, window, products, overall.of_plane(i))
+            * noise.factor(self.transform, scale)
             for i, scale in enumerate(self.scales)
         ]
         return rules.spreads(products, levels)
@@ -66,14 +71,18 @@ class RuleFilter:
         w: np.ndarray,
         parent: np.ndarray | None,
         sigma: np.ndarray,
+        spectrum: np.ndarray | None,
         *statistics: np.ndarray,
         index: int,
     ) -> np.ndarray:
         w, parent = as_float(w), None if parent is None else as_float(cut(parent, window))
         measure = self.transform.steady_level if self.rule.steady else self.transform.noise_level
-        level = measure(self.scales[index], window, w, of_scale(sigma, index, self.is_map))
+        noise, scale = self.unpack(window, sigma, spectrum), self.scales[index]
+        level = measure(scale, window, w, noise.of_plane(index)) * noise.factor(
+            self.transform, scale
+        )
         level = level if self.rule.steady else level.astype(w.real.dtype, copy=False)
-        spread = self.spreads(window, *statistics)[index]
+        spread = self.spreads(window, noise, *statistics)[index]
         return self.rule.apply(rules.Plane(cut(w, window), level, self.k[index], parent, spread))
 
 
@@ -104,14 +113,20 @@ def image_shape(planes: Decomposition) -> tuple[int, ...]:
     return shape
 
 
-def noise_of(planes: Decomposition, sigma: Sigma) -> Noise:
+def noise_of(planes: Decomposition, options: NoiseOptions) -> Noise:
     """The noise of the image behind `planes`: as given, or measured."""
-    transform = planes.transform
+    transform, sigma = planes.transform, options.sigma
     if (noise := given(sigma, planes.labels, image_shape(planes))) is not None:
         return noise
-    if sigma is None and planes.complete and not isinstance(transform, Atrous):
-        # Only the à trous plane shows constant regions and gaps for what they are.
-        return white.measure_image(planes.rebuild(), Atrous(transform.dims, transform.modes, 1))
+    atrous = isinstance(transform, Atrous)
+    # Of the planes, only the first à trous one shows constant regions and gaps for what they are.
+    if planes.complete and not (atrous and options.model == "gaussian" and sigma is None):
+        finest = (
+            replace(transform, scales=1)
+            if isinstance(transform, Atrous)
+            else Atrous(transform.dims, transform.modes, 1)
+        )
+        return measured(planes.rebuild(), finest, options)
     chosen = planes.scales if sigma is not None else planes.scales[:1]
     return white.measure_planes(
         {s: _for_statistics(planes, i) for i, s in enumerate(chosen)}, transform
@@ -137,7 +152,7 @@ def apply(
 ) -> list[Array]:
     """The rule's result for each plane."""
     transform, scales, modes = planes.transform, planes.scales, planes.transform.modes
-    rule_filter = RuleFilter(rule, transform, scales, tuple(k), noise.is_map)
+    rule_filter = RuleFilter(rule, transform, scales, tuple(k), noise.block)
     statistics = []
     if rule.needs == "planes":
         finest = [
@@ -166,6 +181,8 @@ def _filter_down_to(
     transform, scales, rank = planes.transform, planes.scales, planes.details[0].ndim
     details = planes.details
     wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
+    if noise.spectrum is not None:
+        noise = replace(noise, spectrum=_ranked(noise.spectrum, rank))
     results = list(details)
     for i in reversed(range(finest, len(scales))):
         parent = None
@@ -174,7 +191,7 @@ def _filter_down_to(
         sigma = transform.on_plane(noise.sigma, scales[i]) if noise.is_map else noise.sigma
         results[i] = map_windows(
             partial(rule_filter.plane, index=i),
-            [details[i], parent, replace(noise, sigma=_ranked(sigma, rank)).argument, *wholes],
+            [details[i], parent, *replace(noise, sigma=_ranked(sigma, rank)).arguments(), *wholes],
             transform.modes,
             0 if rule_filter.rule.steady else transform.noise_reach(scales[i]),
             dtype or float_type(details[i].dtype),

@@ -1,7 +1,5 @@
 """`denoise`: from the user's arguments to a method's work on the bare image."""
 
-from dataclasses import replace
-
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -9,12 +7,11 @@ from xwave.chunked.graph import Array
 from xwave.chunked.halos import chunks_of, fits_in_block
 from xwave.denoising import filtering
 from xwave.denoising.blocks import Job
-from xwave.denoising.constants import DESIGNS
 from xwave.denoising.methods import Method, Settings
-from xwave.noise import white
-from xwave.noise.counts import counts_model
-from xwave.noise.levels import Noise, given
-from xwave.noise.options import NoiseOptions, Sigma
+from xwave.noise.counts import Counts
+from xwave.noise.image import noise_of
+from xwave.noise.levels import Noise
+from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous, Kernel
 from xwave.transforms.base import Boundary
 from xwave.transforms.decomposition import Decomposition
@@ -22,20 +19,14 @@ from xwave.transforms.labels import Dims, Labels, unwrap
 
 
 def clean(
-    array: Array, labels: Labels, transform: Atrous, noise: Noise | Sigma, settings: Settings
+    array: Array, labels: Labels, transform: Atrous, noise: Noise, settings: Settings
 ) -> Array:
-    """The denoised bare array. `noise` is known, or None or "per_scale" to be measured."""
+    """The denoised bare array."""
     method, ndim = settings.method, len(transform.dims)
     depth = method.reach(transform, settings)
-    if method.needs_image:
-        transform = replace(transform, scales=min(transform.scales, DESIGNS[ndim].levels + 1))
-    elif not fits_in_block(chunks_of(array, ndim, depth), ndim, depth):
-        planes = Decomposition.of(array, labels, transform)
-        noise = noise if isinstance(noise, Noise) else filtering.noise_of(planes, noise)
-        return method.on_planes(planes, noise, settings).rebuild()
-    if not isinstance(noise, Noise):
-        noise = white.measure_image(array, transform, per_scale=noise is not None)
-    return method.on_image(Job(array, transform, noise, settings))
+    if method.needs_image or fits_in_block(chunks_of(array, ndim, depth), ndim, depth):
+        return method.on_image(Job(array, transform, noise, settings))
+    return method.on_planes(Decomposition.of(array, labels, transform), noise, settings).rebuild()
 
 
 def denoise(
@@ -53,15 +44,15 @@ def denoise(
 ) -> xr.DataArray:
     array, labels = unwrap(image, dims)
     transform = Atrous(labels.dims, boundary, scales, kernel)
-    counts, every = counts_model(options), transform.scale_labels
+    counts, every = Counts.of(options, labels, array.shape), transform.scale_labels
     settings = Settings(
         method, filtering.thresholds(k, every, every), iterations, positive and not counts
     )
-    noise = given(1.0 if counts else options.sigma, labels, array.shape) or options.sigma
+    noise = noise_of(array, labels, transform, NoiseOptions(1.0) if counts else options)
     transform.check(array.shape, labels.coords)
     if counts:
-        array = counts.stabilise(array, transform.modes)
+        array = counts.stabilise(array)
     array = clean(array, labels, transform, noise, settings)
     if counts:
-        array = counts.restore(array, transform.modes)
+        array = counts.restore(array)
     return labels.image(filtering.clipped(array) if positive else array)

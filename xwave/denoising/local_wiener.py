@@ -8,71 +8,24 @@ split each scale into 24 bands that add up to it again. Each coefficient keeps t
 of itself, where E is its band's mean energy around it, in units of the noise. The threshold τ is
 low where the same band of the next coarser scale was kept, and high where it was not. Texture too
 faint to pass τ anywhere still shows in the mean energy Ē of a much wider box, so the gain is at
-least the Wiener gain of that box, 1 − ρ / Ē.
+least the Wiener gain of that box, 1 − ρ / Ē. The result guides a second stage, `guided_wiener`.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
+from xwave.denoising import guided_wiener
 from xwave.denoising.constants import DESIGNS, Design
+from xwave.denoising.framelets import Grid, Levels, frame
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.separable import Taps, cascaded, correlate
-from xwave.kernels.window import Span, Window, read, subdivided, trailing
+from xwave.kernels.separable import Taps
+from xwave.kernels.window import Window, padded, read, subdivided, trailing
 
 _WIDE_LEVELS = 3
 _TILE = {1: (2**18,), 2: (512, 1024), 3: (128, 128, 128)}  # so that the bands stay in cache
-
-
-@lru_cache
-def _frame(order: int) -> tuple[Taps, ...]:
-    """The spline framelets: k differences and order − k sums of neighbours."""
-    poly = np.polynomial.polynomial
-    shapes = (
-        poly.polymul(poly.polypow([1, 1], order - k), poly.polypow([1, -1], k))
-        for k in range(order + 1)
-    )
-    return tuple(tuple(s * math.sqrt(math.comb(order, k)) / 2**order) for k, s in enumerate(shapes))
-
-
-@lru_cache
-def _norm(order: int, j: int, band: int) -> float:
-    """A band's σ along one axis, for unit white noise."""
-    return float(np.linalg.norm(cascaded([_frame(order)[0]] * j + [_frame(order)[band]])))
-
-
-class _Grid(NamedTuple):
-    """The samples of one level. From the third on, each keeps every other of the one before.
-
-    That is still twice as dense as the taps, so nothing aliases, and the deep levels are cheap.
-    """
-
-    core: tuple[int, ...]
-    step: int
-
-    def window(self, margin: int, total: int) -> Window:
-        return tuple(
-            Span.of(n + 2 * total, "nearest", total - margin, total + n + margin) for n in self.core
-        )
-
-    def margin(self, array: np.ndarray) -> int:
-        return (array.shape[-1] - self.core[-1]) // 2
-
-    def filter(
-        self, array: np.ndarray, taps: Sequence[Taps], margin: int, spread: int = 1
-    ) -> np.ndarray:
-        total = self.margin(array)
-        return correlate(
-            array, self.window(total, total), self.window(margin, total), taps, self.step * spread
-        )
-
-    def trim(self, array: np.ndarray, margin: int) -> np.ndarray:
-        extra = self.margin(array) - margin
-        return array[trailing(slice(extra, n + 2 * margin + extra) for n in self.core)]
 
 
 def _halved(j: int) -> bool:
@@ -105,14 +58,18 @@ def _margins(design: Design, levels: int) -> tuple[list[int], list[int]]:
 def depth(ndim: int, scales: int) -> int:
     """The halo that `noise_in` needs."""
     levels = min(scales, DESIGNS[ndim].levels)
-    return _margins(DESIGNS[ndim], levels)[1][0] + 2 ** max(levels - 2, 0)
+    return (
+        _margins(DESIGNS[ndim], levels)[1][0]
+        + 2 ** max(levels - 2, 0)
+        + guided_wiener.depth(DESIGNS[ndim])
+    )
 
 
 @jit
-def _energy(band: np.ndarray, noise: np.ndarray, factor: float, out: np.ndarray) -> None:
+def _energy(band: np.ndarray, noise: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
     """(band / noise)², bounded. `noise` has one value a row, or one a sample."""
     for row in range(len(band)):
-        values, levels, energy = band[row], noise[row], out[row]
+        values, levels, factor, energy = band[row], noise[row], factors[row], out[row]
         if levels.size == 1:
             scale = factor / levels[0]
             for i in range(values.size):
@@ -175,7 +132,7 @@ def gain(energy: np.ndarray, ndim: int) -> np.ndarray:
 
 
 def _coarsened(
-    array: np.ndarray, grids: Sequence[_Grid], low: Sequence[Taps], inputs: Sequence[int]
+    array: np.ndarray, grids: Sequence[Grid], low: Sequence[Taps], inputs: Sequence[int]
 ) -> list[np.ndarray]:
     """The input of each level."""
     found = [array]
@@ -186,25 +143,20 @@ def _coarsened(
     return found
 
 
-def _band_sigma(sigma: np.ndarray, j: int, band: Sequence[int]) -> np.ndarray:
-    """From σ per plane: a band of few differences looks at the next plane's frequencies too."""
-    own, coarser = (sigma[..., min(i, sigma.shape[-1] - 1), None] for i in (j, j + 1))
-    return own + (coarser - own) / 2 ** sum(band)
-
-
 def _band_noise(
     image: np.ndarray,
     level: np.ndarray,
+    factors: np.ndarray,
     parent: np.ndarray | None,
     band: Sequence[int],
-    grids: Sequence[_Grid],
+    grids: Sequence[Grid],
     j: int,
     result: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The noise in one band of level j, back in the image's terms, and the loss for its child."""
     grid, ndim, dtype = grids[j], len(band), image.dtype
     design, batch = DESIGNS[ndim], image.shape[:-ndim]
-    taps = [_frame(design.order)[b] for b in band]
+    taps = [frame(design.order)[b] for b in band]
     inner = result + design.order // 2 * grid.step
     middle = inner + _wide_reach(design, len(grids), j) * grid.step
     outer = middle + design.box // 2 * grid.step
@@ -216,11 +168,10 @@ def _band_noise(
         else np.broadcast_to(level, batch + (1,) * ndim)
     )
     energy, rows = np.empty_like(values), (math.prod(batch), -1)
-    factor = dtype.type(1 / math.prod(_norm(design.order, j, b) for b in band))
     _energy(
         flat(values).reshape(rows),
         flat(level.astype(dtype)).reshape(rows),
-        factor,
+        (1 / factors).astype(dtype),
         energy.reshape(rows),
     )
     energy = grid.filter(energy, [(1 / design.box,) * design.box] * ndim, middle)
@@ -242,19 +193,19 @@ def _band_noise(
 
 
 def _tile_noise(
-    block: np.ndarray, window: Window, sigma: np.ndarray, levels: int, is_map: bool
+    block: np.ndarray, window: Window, sigma: np.ndarray, factors: np.ndarray, is_map: bool
 ) -> np.ndarray:
-    ndim, design = len(window), DESIGNS[len(window)]
+    ndim, design, levels = len(window), DESIGNS[len(window)], factors.shape[1]
     results, inputs = _margins(design, levels)
     # Coarse grids are tied to the whole array's origin, so that chunks cannot shift them.
     unit = 2 ** max(levels - 2, 0)
     core = [(span.start // unit * unit, -(-span.stop // unit) * unit) for span in window]
     grids = [
-        _Grid(tuple((b - a) >> max(j - 1, 0) for a, b in core), min(2**j, 2)) for j in range(levels)
+        Grid(tuple((b - a) >> max(j - 1, 0) for a, b in core), min(2**j, 2)) for j in range(levels)
     ]
     ranges, low = (
         [[(a - inputs[0], b + inputs[0])] for a, b in core],
-        [_frame(design.order)[0]] * ndim,
+        [frame(design.order)[0]] * ndim,
     )
     images = _coarsened(np.ascontiguousarray(read(block, window, ranges)), grids, low, inputs)
     if is_map:
@@ -262,11 +213,13 @@ def _tile_noise(
         maps = [np.sqrt(v).astype(block.dtype) for v in _coarsened(variance, grids, low, inputs)]
 
     removed = [np.zeros((), block.dtype)] * levels
-    for band in itertools.islice(np.ndindex((design.order + 1,) * ndim), 1, None):
+    for b, band in itertools.islice(enumerate(np.ndindex((design.order + 1,) * ndim)), 1, None):
         parent = None
         for j in reversed(range(levels)):
-            level = maps[j] if is_map else _band_sigma(sigma, j, band)
-            noise, parent = _band_noise(images[j], level, parent, band, grids, j, results[j])
+            level = maps[j] if is_map else sigma
+            noise, parent = _band_noise(
+                images[j], level, factors[:, j, b], parent, band, grids, j, results[j]
+            )
             removed[j] = np.add(noise, removed[j], out=noise)
 
     for j in reversed(range(1, levels)):
@@ -280,21 +233,25 @@ def _tile_noise(
     return removed[0][trailing((slice(s.start - a, s.stop - a) for s, (a, _) in zip(window, core)))]
 
 
-def noise_in(
-    block: np.ndarray, window: Window, sigma: np.ndarray, scales: int, is_map: bool
-) -> np.ndarray:
-    """What to subtract from the core of a gap-free block.
-
-    `sigma` is a map of the block's shape, or has one value or one a scale along its last axis.
-    """
+def noise_in(block: np.ndarray, window: Window, noise: Levels, scales: int) -> np.ndarray:
+    """What to subtract from the core of a gap-free block."""
     ndim, batch = len(window), block.shape[: -len(window)]
-    levels, core = min(scales, DESIGNS[ndim].levels), tuple(s.stop - s.start for s in window)
+    design = DESIGNS[ndim]
+    levels, core = min(scales, design.levels), tuple(s.stop - s.start for s in window)
     block = block.reshape(-1, *block.shape[-ndim:])
-    sigma = np.broadcast_to(sigma, batch + sigma.shape[-ndim:]).reshape(-1, *sigma.shape[-ndim:])
+    own = noise.sigma.shape[-ndim:]
+    sigma = np.broadcast_to(noise.sigma, batch + own).reshape(-1, *own)
+    factors = noise.band_factors(design.order, levels, batch, ndim)
     out = np.empty((len(block), *core), block.dtype)
+    second = noise.band_factors(guided_wiener.ORDER, min(levels, design.guided_levels), batch, ndim)
     # Small images grow manyfold with their margins, so a batch of them goes in groups.
     group = max(math.prod(_TILE[ndim]) // math.prod(n + 2 * depth(ndim, scales) for n in core), 1)
+    margin = guided_wiener.depth(design)
     for some in (slice(first, first + group) for first in range(0, len(block), group)):
         for tile, place in subdivided(window, _TILE[ndim]):
-            out[some][place] = _tile_noise(block[some], tile, sigma[some], levels, is_map)
+            wider = tuple(s._replace(start=s.start - margin, stop=s.stop + margin) for s in tile)
+            removed = _tile_noise(block[some], wider, sigma[some], factors[some], noise.is_map)
+            image = padded(block[some], tile, margin)
+            level = padded(sigma[some], tile, margin) if noise.is_map else sigma[some]
+            out[some][place] = guided_wiener.noise_in(image, removed, level, second[some], design)
     return out.reshape(batch + core)

@@ -6,9 +6,9 @@ from xwave.denoising import filtering
 from xwave.denoising.filtering import thresholds
 from xwave.denoising.image import clean
 from xwave.denoising.methods import Method, Settings
-from xwave.noise.counts import counts_model
-from xwave.noise.levels import given
-from xwave.noise.options import NoiseOptions, Sigma
+from xwave.noise.counts import Counts
+from xwave.noise.image import noise_of
+from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.decomposition import Decomposition
 
@@ -26,32 +26,39 @@ def filter_planes(
     planes = planes.select(sorted(given_order))
     settings = Settings(method, tuple(k_of[s] for s in planes.scales), iterations, positive)
     if method.needs_image and planes.complete:
-        planes = _through_image(planes, options.sigma, settings)
+        planes = _through_image(planes, options, settings)
     else:
-        planes = method.on_planes(planes, filtering.noise_of(planes, options.sigma), settings)
+        planes = method.on_planes(planes, filtering.noise_of(planes, options), settings)
     return (filtering.made_positive(planes) if positive else planes).select(given_order)
 
 
-def _through_image(planes: Decomposition, sigma: Sigma, settings: Settings) -> Decomposition:
+def _through_image(
+    planes: Decomposition, options: NoiseOptions, settings: Settings
+) -> Decomposition:
     """Splitting by direction needs the finer smoothings, which all the planes together give."""
     transform = planes.transform
     if isinstance(transform, Atrous):
         starlet = transform
     else:
         starlet = Atrous(transform.dims, transform.modes, max(transform.scales, 5))
-    noise = given(sigma, planes.labels, filtering.image_shape(planes)) or sigma
-    image = clean(planes.rebuild(), planes.labels, starlet, noise, settings)
+    noisy = planes.rebuild()
+    noise = noise_of(noisy, planes.labels, starlet, options)
+    image = clean(noisy, planes.labels, starlet, noise, settings)
     return Decomposition.of(image, planes.labels, transform)
 
 
 def support(planes: Decomposition, options: NoiseOptions, k: ArrayLike) -> Decomposition:
     ks = thresholds(k, planes.scales, planes.transform.scale_labels)
-    sigma = options.sigma
-    if counts := counts_model(options):
+    if counts := Counts.of(options, planes.labels, filtering.image_shape(planes)):
         if not planes.complete:
             raise ValueError(f"noise={options.model!r} needs the counts, so all of the planes")
-        image = counts.stabilise(planes.rebuild(), planes.transform.modes)
-        planes, sigma = Decomposition.of(image, planes.labels, planes.transform), 1.0
+        image = counts.stabilise(planes.rebuild())
+        planes, options = (
+            Decomposition.of(image, planes.labels, planes.transform),
+            NoiseOptions(1.0),
+        )
     ordered = planes.select(sorted(planes.scales))
     ks = tuple(ks[planes.scales.index(scale)] for scale in ordered.scales)
-    return filtering.support(ordered, filtering.noise_of(ordered, sigma), ks).select(planes.scales)
+    return filtering.support(ordered, filtering.noise_of(ordered, options), ks).select(
+        planes.scales
+    )

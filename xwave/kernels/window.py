@@ -39,6 +39,12 @@ class Span(NamedTuple):
     def length(self) -> int:
         return sum(high - low for low, high in self.held)
 
+    @property
+    def period(self) -> int | None:
+        """After which the boundary rule repeats the axis, if it does."""
+        periods = {"wrap": self.size, "reflect": 2 * self.size, "mirror": 2 * self.size - 2}
+        return 1 if self.size == 1 else periods.get(self.mode)
+
     def grown(self, depth: int) -> "Span":
         """Hold the core and a halo, which stops at the true edges unless the axis wraps."""
         low, high = self.start - depth, self.stop + depth
@@ -71,10 +77,9 @@ class Span(NamedTuple):
         while low < high:
             if n == 1 or (self.mode == "nearest" and low >= n):
                 first, direction, room = n - 1, 0, high - low
-            elif self.mode == "nearest":
+            elif (period := self.period) is None:
                 first, direction, room = (0, 0, -low) if low < 0 else (low, 1, n - low)
             else:
-                period = {"wrap": n, "reflect": 2 * n, "mirror": 2 * n - 2}[self.mode]
                 phase = low % period
                 if phase < n:
                     first, direction, room = phase, 1, n - phase

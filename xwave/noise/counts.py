@@ -4,71 +4,101 @@ The inverse is the unbiased one of Mäkitalo & Foi, IEEE Trans. Image Processing
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
-from xwave.kernels.window import Window, as_float, float_type
+from xwave.chunked.graph import Array, is_lazy
+from xwave.chunked.halos import map_values
+from xwave.kernels.window import as_float, float_type
 from xwave.noise.options import NoiseOptions
+from xwave.transforms.labels import Labels, check_values
 
 # At this variance, in counts², the transformed noise has σ = 0.96; at half of it, 0.85.
 LOW_COUNTS = 2.0
 
 
-@dataclass(frozen=True)
-class Counts:
+class BlockCounts(NamedTuple):
     """data = gain · Poisson(counts) + offset + Gaussian noise of σ = read_noise."""
 
-    gain: float
+    gain: np.ndarray
+    offset: np.ndarray
     read_noise: float
-    offset: float
 
-    @property
-    def _floor(self) -> float:
-        return (self.read_noise / self.gain) ** 2
+    def _like(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gain, the offset, and the read noise's variance in counts², in the block's type."""
+        gain, offset = as_float(self.gain, block.dtype), as_float(self.offset, block.dtype)
+        return gain, offset, (self.read_noise / gain) ** 2
 
-    def stabilise_block(self, window: Window, block: np.ndarray) -> np.ndarray:
-        block = as_float(block)
-        variance = (block - self.offset) / self.gain + (3 / 8 + self._floor)
+    def stabilise(self, block: np.ndarray) -> np.ndarray:
+        """With noise of σ = 1."""
+        gain, offset, floor = self._like(block := as_float(block))
+        variance = (block - offset) / gain + (3 / 8 + floor)
         return np.where(np.isfinite(block), 2 * np.sqrt(np.maximum(variance, 0)), np.nan)
 
-    def stabilise(self, array: Array, modes: tuple[str, ...]) -> Array:
-        """The image with noise of σ = 1."""
-        return map_windows(self.stabilise_block, [array], modes, 0, float_type(array.dtype))
-
-    def check(self, stabilised: np.ndarray) -> None:
-        """Warn if a block of the denoised, stabilised image is largely too faint for the method."""
-        faint = np.count_nonzero(stabilised < 2 * math.sqrt(LOW_COUNTS + 1 / 8))
-        if faint > 0.05 * np.count_nonzero(np.isfinite(stabilised)):
-            level = self.offset + self.gain * (LOW_COUNTS - self._floor)
+    def restore(self, block: np.ndarray) -> np.ndarray:
+        """The closed form of the inverse that keeps the mean, not the value."""
+        gain, offset, floor = self._like(block)
+        faint = np.count_nonzero(block < 2 * math.sqrt(LOW_COUNTS + 1 / 8))
+        if faint > 0.05 * np.count_nonzero(np.isfinite(block)):
             _checks.warn(
                 f"counts are too low for the Anscombe transform wherever the signal is below "
-                f"{level:.4g} a pixel: the noise is overrated there, and faint detail is lost. "
-                "Bin the image to gather more counts."
+                f"{np.nanmean(offset + gain * (LOW_COUNTS - floor)):.4g} a pixel: the noise is "
+                "overrated there, and faint detail is lost. Bin the image to gather more counts."
             )
-
-    def _inverse(self, window: Window, block: np.ndarray) -> np.ndarray:
-        """Mäkitalo and Foi's closed form of the inverse that keeps the mean, not the value."""
-        self.check(block)
         d = np.maximum(block, 2 * math.sqrt(3 / 8))
         series = (math.sqrt(1.5) / 4 + (-11 / 8 + 5 / 8 * math.sqrt(1.5) / d) / d) / d
-        counts = np.maximum(d * d / 4 + series - 1 / 8, 0) - self._floor
-        return self.gain * counts + self.offset
+        return gain * (np.maximum(d * d / 4 + series - 1 / 8, 0) - floor) + offset
 
     def sigma(self, signal: np.ndarray) -> np.ndarray:
         """The noise of data whose mean is `signal`."""
-        counts = np.maximum((signal - self.offset) / self.gain, 0)
-        return self.gain * np.sqrt(counts + (self._floor + 3 / 8))
-
-    def restore(self, array: Array, modes: tuple[str, ...]) -> Array:
-        return map_windows(self._inverse, [array], modes, 0, array.dtype)
+        gain, offset, floor = self._like(signal)
+        return gain * np.sqrt(np.maximum((signal - offset) / gain, 0) + (floor + 3 / 8))
 
 
-def counts_model(options: NoiseOptions) -> Counts | None:
-    """The model that the options describe; None for Gaussian noise."""
-    if not options.counts:
-        return None
-    return Counts(float(options.gain), float(options.read_noise or 0), float(options.offset))
+def _applied(
+    step: Callable[[BlockCounts, np.ndarray], np.ndarray],
+    read_noise: float,
+    block: np.ndarray,
+    *numbers: np.ndarray,
+) -> np.ndarray:
+    return step(BlockCounts(numbers[0], numbers[1], read_noise), block)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """`BlockCounts` over a whole image. The gain and the offset broadcast against it."""
+
+    gain: Array
+    offset: Array
+    read_noise: float
+
+    @classmethod
+    def of(cls, options: NoiseOptions, labels: Labels, shape: tuple[int, ...]) -> "Counts | None":
+        if not options.counts:
+            return None
+        gain = labels.broadcastable(options.gain, shape, "gain")
+        offset = labels.broadcastable(options.offset, shape, "offset")
+        for name, values in (("gain", gain), ("offset", offset)):
+            check_values(xr.DataArray(values), name)
+        if not is_lazy(gain) and (gain <= 0).any():
+            raise ValueError(f"gain must be positive, got values down to {np.nanmin(gain)}")
+        return cls(gain, offset, float(options.read_noise or 0))
+
+    def _map(self, step: Callable[[BlockCounts, np.ndarray], np.ndarray], array: Array) -> Array:
+        function = partial(_applied, step, self.read_noise)
+        return map_values(function, [array, self.gain, self.offset], float_type(array.dtype))
+
+    def stabilise(self, array: Array) -> Array:
+        return self._map(BlockCounts.stabilise, array)
+
+    def restore(self, array: Array) -> Array:
+        return self._map(BlockCounts.restore, array)
+
+    def sigma(self, signal: Array) -> Array:
+        return self._map(BlockCounts.sigma, signal)

@@ -53,4 +53,6 @@ def moments_of(
 
 def typical(noise: Noise, modes: Sequence[str]) -> Array:
     """A map's root mean square; any other σ as it is."""
+    if noise.typical is not None:
+        return noise.typical
     return np.sqrt(moments([noise.sigma], modes)[..., :1]) if noise.is_map else noise.sigma

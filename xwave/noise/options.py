@@ -1,46 +1,61 @@
 """What the user says of the noise. It is made at the accessor, and travels as one value."""
 
 from dataclasses import dataclass
+from numbers import Real
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
 
-Sigma = ArrayLike | xr.DataArray | str | None
+Sigma = ArrayLike | xr.DataArray | xr.Dataset | str | None
 
 PER_SCALE = "per_scale"
-MODELS = ("gaussian", "poisson", "mixed")
+MODELS = ("auto", "gaussian", "poisson", "mixed")
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseOptions:
     sigma: Sigma = None
-    model: str = "gaussian"
-    gain: float = 1.0
+    model: str = "auto"
+    gain: ArrayLike = 1.0
     read_noise: float | None = None
-    offset: float = 0.0
+    offset: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
         _checks.choice("noise", self.model, MODELS)
-        _checks.number("gain", self.gain, positive=True)
-        _checks.number("offset", self.offset, signed=True)
-        if not self.counts:
-            if (self.gain, self.read_noise, self.offset) != (1, None, 0):
-                raise ValueError(
-                    "gain, read_noise and offset need noise='poisson' or noise='mixed'"
-                )
-            return
-        if self.sigma is not None:
-            raise ValueError(
-                f"sigma does not go with noise={self.model!r}; give gain and read_noise"
-            )
-        if (self.read_noise is None) == (self.model == "mixed"):
+        for name, value in (("gain", self.gain), ("offset", self.offset)):
+            if np.ndim(value) == 0 and not hasattr(value, "shape"):
+                _checks.number(name, value, positive=name == "gain", signed=name == "offset")
+        _checks.number("read_noise", self.read_noise or 0)
+        if self.model == "gaussian" and self._stated:
+            raise ValueError("gain, read_noise and offset need noise='poisson' or noise='mixed'")
+        if self.sigma is not None and (self.counts or self._stated):
+            raise ValueError("sigma does not go with photon noise; give gain and read_noise alone")
+        if self.model != "auto" and (self.read_noise is None) == (self.model == "mixed"):
             raise ValueError(
                 "read_noise goes with noise='mixed', and noise='mixed' needs read_noise"
             )
-        _checks.number("read_noise", self.read_noise or 0)
+
+    @property
+    def _stated(self) -> set[str]:
+        """Which of the photon noise's numbers are not at their defaults."""
+        defaults = {"gain": 1, "read_noise": None, "offset": 0}
+        values = {name: getattr(self, name) for name in defaults}
+        return {
+            name
+            for name, value in values.items()
+            if hasattr(value, "__len__") or value != defaults[name]
+        }
+
+    @property
+    def known_gain(self) -> float | None:
+        """A gain that was given alone, so that the offset is still to be measured."""
+        alone = self.model == "auto" and self._stated == {"gain"}
+        return float(self.gain) if alone and isinstance(self.gain, Real) else None
 
     @property
     def counts(self) -> bool:
-        return self.model != "gaussian"
+        """Whether the photon noise is stated in full."""
+        return self.model in ("poisson", "mixed") or bool(self._stated and not self.known_gain)

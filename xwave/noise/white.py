@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from xwave.chunked.graph import Array
 from xwave.chunked.reductions import reduce_windows
@@ -20,8 +19,7 @@ from xwave.noise.clipping import (
 from xwave.noise.levels import Noise
 from xwave.transforms.atrous import noise_levels
 from xwave.transforms.atrous.transform import Atrous
-from xwave.transforms.base import Boundary, Transform
-from xwave.transforms.labels import Dims, unwrap
+from xwave.transforms.base import Transform
 
 
 def _lattice(transform: Transform, scale: float) -> float:
@@ -30,7 +28,7 @@ def _lattice(transform: Transform, scale: float) -> float:
     return transform.taps[0] ** -len(transform.dims) if named else 0.0  # type: ignore[attr-defined]
 
 
-def _image_histograms(
+def image_histograms(
     window: Window, block: np.ndarray, transform: Atrous, scales: int
 ) -> list[Histogram]:
     block, margin, numbers = as_float(block), flat_reach(len(window)), range(1, scales + 1)
@@ -58,31 +56,26 @@ def _sigma(histograms: Sequence[Histogram]) -> np.ndarray:
     return np.stack([clipped_sigma(each) for each in histograms], axis=-1)
 
 
+def depth(transform: Atrous, scales: int) -> int:
+    return atrous.reach(transform.taps, scales) + flat_reach(len(transform.dims))
+
+
 def measure_image(array: Array, transform: Atrous, per_scale: bool = False) -> Noise:
     scales = transform.scales if per_scale else 1
-    depth = atrous.reach(transform.taps, scales) + flat_reach(len(transform.dims))
-    summarise = partial(_image_histograms, transform=transform, scales=scales)
-    sigma = reduce_windows(summarise, _merged, _sigma, [array], transform.modes, depth, scales)
+    summarise = partial(image_histograms, transform=transform, scales=scales)
+    sigma = reduce_windows(
+        summarise, _merged, _sigma, [array], transform.modes, depth(transform, scales), scales
+    )
     return Noise(sigma)
 
 
 def measure_planes(planes: dict[float, Array], transform: Transform) -> Noise:
     found = []
     for scale, plane in planes.items():
-        depth = max(transform.noise_reach(scale), flat_reach(len(transform.dims)))
+        reach = max(transform.noise_reach(scale), flat_reach(len(transform.dims)))
         summarise = partial(_plane_histogram, transform=transform, scale=scale)
         lead = np.ndim(transform.noise_norm(scale))  # bands whose levels differ
         found.append(
-            reduce_windows(summarise, _merged, _sigma, [plane], transform.modes, depth, 1, lead)
+            reduce_windows(summarise, _merged, _sigma, [plane], transform.modes, reach, 1, lead)
         )
     return Noise(np.concatenate(found, axis=-1))
-
-
-def estimate_noise(image: xr.DataArray, dims: Dims, boundary: Boundary) -> xr.DataArray:
-    array, labels = unwrap(image, dims)
-    sigma = measure_image(array, Atrous(labels.dims, boundary, 1)).sigma
-    attrs = {key: labels.attrs[key] for key in ("units",) if key in labels.attrs}
-    values = sigma.reshape(sigma.shape[: -len(labels.dims)]).astype(
-        np.result_type(array.dtype, np.float32)
-    )
-    return xr.DataArray(values, labels.batch_coords(), labels.batch, "sigma", attrs)

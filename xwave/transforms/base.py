@@ -17,6 +17,9 @@ from xwave.kernels.window import PAD_MODES, Window, as_float, core_of
 
 Boundary = str | Mapping[Hashable, str] | Sequence[str]
 Bands = tuple[str, Sequence[str | float]]  # a dimension's name, and its labels
+Response = tuple[
+    list[np.ndarray], list[np.ndarray]
+]  # frequencies by axis, and powers on their grid
 Level = np.ndarray | float
 
 _ALIASES = {"continuity": "nearest", "periodic": "wrap"}
@@ -138,6 +141,14 @@ class Transform(ABC):
     def noise_norm(self, scale: float) -> Level:
         """A plane's σ for unit white noise, far from edges and gaps; one per band, if any."""
 
+    @abstractmethod
+    def noise_response(self, scale: float) -> Response:
+        """For correlated noise: a plane's power by frequency, for each band whose level differs."""
+
+    def depth_of(self, scale: float) -> int:
+        """The à trous step, from 0, whose plane holds the same frequencies."""
+        return int(scale) - 1
+
     def noise_reach(self, scale: float) -> int:
         """The halo that `noise_level` needs."""
         return 0
@@ -173,6 +184,15 @@ class Transform(ABC):
     def on_finer(self, plane: Array, scale: float, finer: float) -> Array:
         """The plane `scale` on the samples of a finer one."""
         return plane
+
+
+def frequencies_for(ndim: int, step: int) -> np.ndarray:
+    """Along one axis, enough to follow the plane of à trous step `step`."""
+    return np.fft.fftfreq({1: 256, 2: 64, 3: 32}[ndim], 2 ** max(step - 2, 0))
+
+
+def power_of(taps: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    return np.abs(np.exp(-2j * np.pi * np.outer(frequencies, np.arange(taps.size))) @ taps) ** 2
 
 
 def _sum(

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xwave import _checks
 from xwave.transforms.gaps import masked
 from xwave.transforms.labels import check_values
 
@@ -48,18 +47,3 @@ def padded_about(kernel: np.ndarray, centre: Sequence[int]) -> np.ndarray:
     """Of odd size, with `centre` in the middle."""
     extra = [n - 1 - 2 * c for c, n in zip(centre, kernel.shape)]
     return np.pad(kernel, [(max(e, 0), max(-e, 0)) for e in extra])
-
-
-def centred(psf: np.ndarray, recentre: bool) -> np.ndarray:
-    """Padded to an odd size, about index n//2 or, with `recentre`, about its peak."""
-    centre = tuple(n // 2 for n in psf.shape)
-    if psf[centre] < psf.max() * (1 - 1e-6):
-        peak = tuple(int(i) for i in np.unravel_index(psf.argmax(), psf.shape))
-        if recentre:
-            centre = peak
-        else:
-            _checks.warn(
-                f"the PSF's peak is at {peak}, not at its centre {centre}, so the result will be "
-                "shifted. To centre it on its peak, use recentre=True or --recentre."
-            )
-    return padded_about(psf, centre)

@@ -10,9 +10,9 @@ from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.kernels import atrous
 from xwave.kernels.separable import Taps
-from xwave.kernels.window import Window
+from xwave.kernels.window import Window, outer
 from xwave.transforms.atrous import cascade, noise_levels
-from xwave.transforms.base import Transform, warn_if_too_deep
+from xwave.transforms.base import Response, Transform, frequencies_for, warn_if_too_deep
 
 KERNELS = {"b3": atrous.B3, "linear": atrous.LINEAR}
 MAX_TAPS = 33
@@ -59,6 +59,16 @@ class Atrous(Transform):
 
     def noise_norm(self, scale: float) -> float:
         return noise_levels.norm(self.taps, int(scale), len(self.dims))
+
+    def noise_response(self, scale: float) -> Response:
+        along, ndim = frequencies_for(len(self.dims), int(scale) - 1), len(self.dims)
+        offsets = np.arange(len(self.taps)) - len(self.taps) // 2
+        steps = [
+            np.cos(2 * np.pi * 2**j * np.outer(along, offsets)) @ self.taps
+            for j in range(int(scale))
+        ]
+        finer, coarser = (np.prod([np.ones_like(along), *some], 0) for some in (steps[:-1], steps))
+        return [along] * ndim, [(outer([finer] * ndim) - outer([coarser] * ndim)) ** 2]
 
     def noise_reach(self, scale: float) -> int:
         return atrous.reach(self.taps, int(scale))

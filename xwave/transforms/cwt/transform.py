@@ -18,7 +18,7 @@ from xwave.kernels import atrous
 from xwave.kernels.fill import fill
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
-from xwave.transforms.base import Bands, Level, Transform
+from xwave.transforms.base import Bands, Level, Response, Transform
 from xwave.transforms.cwt import wavelets
 from xwave.transforms.shared import filled
 
@@ -258,6 +258,13 @@ class Cwt(Transform):
 
     def noise_norm(self, scale: float) -> float:
         return self._noise(scale).norm
+
+    def noise_response(self, scale: float) -> Response:
+        kernel = _kernel(*self._kernels(scale)[0])
+        return [np.fft.fftfreq(n) for n in kernel.shape], [np.abs(np.fft.fftn(kernel)) ** 2]
+
+    def depth_of(self, scale: float) -> int:
+        return self.octave(scale)
 
     def edge_factor(self, scale: float, window: Window) -> Level:
         if self.angles:

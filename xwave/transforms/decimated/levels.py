@@ -15,8 +15,8 @@ from xwave.chunked.graph import Array, is_lazy, regular
 from xwave.chunked.planes import pick, with_axis
 from xwave.chunked.tiling import OwnWindow, Tiling, halo
 from xwave.kernels.separable import cascaded
-from xwave.kernels.window import Span, Window
-from xwave.transforms.base import Bands, Decimated
+from xwave.kernels.window import Span, Window, outer
+from xwave.transforms.base import Bands, Decimated, Response, frequencies_for, power_of
 from xwave.transforms.shared import filled, shrunk_chunks
 
 
@@ -96,6 +96,16 @@ class Separable(Decimated):
         finer = [filters["a"]] * (int(scale) - 1)
         norms = {key: np.linalg.norm(cascaded([*finer, last])) for key, last in filters.items()}
         return np.array([np.prod([norms[letter] for letter in key]) for key in self._keys[1:]])
+
+    def noise_response(self, scale: float) -> Response:
+        along, (low, high) = frequencies_for(len(self.dims), int(scale) - 1), self._filters()
+        finer = [low] * (int(scale) - 1)
+        powers = {
+            key: power_of(cascaded([*finer, last]), along) for key, last in zip("ad", (low, high))
+        }
+        return [along] * len(self.dims), [
+            outer(powers[letter] for letter in key) for key in self._keys[1:]
+        ]
 
     def _split(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         return self._analyse(window, block[0], sizes)

@@ -13,7 +13,7 @@ from xwave.chunked.graph import Array, Chunks, is_lazy
 from xwave.chunked.halos import map_values, map_windows
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.window import Window, as_float, float_type
-from xwave.transforms.base import Decimated, Transform, warn_if_too_deep
+from xwave.transforms.base import Decimated, Response, Transform, frequencies_for, warn_if_too_deep
 from xwave.transforms.fourier import filtering
 from xwave.transforms.fourier.filtering import Grids, Job
 from xwave.transforms.fourier.resampling import Grid
@@ -130,6 +130,10 @@ class Fourier(Transform):
 
     def noise_norm(self, scale: float) -> float:
         return _noise(self._band(scale, self.wavelet), self.modes).norm
+
+    def noise_response(self, scale: float) -> Response:
+        axes = [frequencies_for(len(self.dims), int(scale) - 1)] * len(self.dims)
+        return axes, [np.abs(self._band(scale, self.wavelet)(axes)) ** 2]
 
     def _positions(self, scale: float, window: Window) -> tuple[list[np.ndarray], Sequence[int]]:
         return [np.arange(s.start, s.stop) for s in window], [s.size for s in window]

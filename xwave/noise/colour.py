@@ -1,0 +1,50 @@
+"""How noise is correlated: a share that is white, and a rest that a Gaussian has smoothed.
+
+That describes resampled mosaics and the beams of radio maps, and since it is separable along the
+axes, it gives the level in any filter's output. A colour is the vector (white share, *widths).
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+MAX_WIDTH = 6.0  # samples
+_LAGS = np.arange(-48, 49)
+
+
+def white(ndim: int) -> np.ndarray:
+    return np.eye(1 + ndim)[0]
+
+
+def autocorrelation(widths: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Of white noise after a Gaussian whose σ is each of `widths`; `lags` gives the last axes."""
+    return np.exp(-np.multiply.outer(0.25 / np.maximum(widths, 0.01) ** 2, lags**2.0))
+
+
+def through(widths: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The variance after a filter along one axis, of smoothed noise whose own variance is 1."""
+    padded = np.pad(taps, _LAGS[-1])
+    return autocorrelation(widths, _LAGS) @ np.correlate(padded, taps, "valid")
+
+
+def separable_factor(colour: np.ndarray, filters: Sequence[np.ndarray]) -> np.ndarray:
+    """The σ after a filter for each axis, over that of white noise."""
+    shares = (through(colour[..., 1 + a], taps) / (taps @ taps) for a, taps in enumerate(filters))
+    return np.sqrt(
+        colour[..., 0] + (1 - colour[..., 0]) * np.maximum(reduce(np.multiply, shares), 0)
+    )
+
+
+def spectral_factor(
+    colour: np.ndarray, power: np.ndarray, frequencies: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The same for any filter, whose `power` is given on a grid of `frequencies`."""
+    letters = "ijk"[: len(frequencies)]
+    densities = [
+        autocorrelation(colour[..., 1 + a], _LAGS) @ np.cos(2 * np.pi * np.outer(_LAGS, along))
+        for a, along in enumerate(frequencies)
+    ]
+    formula = f"{letters},{','.join('...' + letter for letter in letters)}->..."
+    smoothed = np.einsum(formula, power / power.sum(), *densities, optimize=True)
+    return np.sqrt(colour[..., 0] + (1 - colour[..., 0]) * np.maximum(smoothed, 0))
