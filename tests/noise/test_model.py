@@ -112,7 +112,13 @@ def test_gain_and_offset_may_be_arrays(rng):
     assert_allclose(clean[1], alone, rtol=1e-5)
 
 
+def test_crowding_does_not_raise_correlated_noise():
+    field = sky(256, crowding=60, correlation=1)
+    assert field.image.wavelet.estimate_noise() < 1.3
+    assert snr(field.truth, field.image.wavelet.denoise()) > snr(field.truth, field.image)
+
+
 def test_a_radio_map(real):
-    radio = xwave.open_dataarray(real("1904-66_SIN.fits")).squeeze().compute()
+    radio = xwave.open_dataarray(real("AIPS_header.fits")).squeeze().compute()
     robust = 1.4826 * np.abs(radio - radio.median()).median()
-    assert radio.wavelet.estimate_noise() == pytest.approx(robust, rel=0.25)
+    assert radio.wavelet.estimate_noise() == pytest.approx(robust, rel=0.1)

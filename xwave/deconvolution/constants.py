@@ -12,7 +12,7 @@ class Constants(NamedTuple):
     enough: float = 0.3  # the gradient, in its own σ, at which a step is halved
     # The share of the finest width that the object is smoothed by.
     core_of_any: float = 0.4
-    core_of_stars: float = 0.89
+    core_of_stars: float = 0.87
     # The local contrast, in σ, that shows a star.
     point_contrast: float = 1
     resolved_contrast: float = 3

@@ -14,6 +14,7 @@ class Constants(NamedTuple):
     # Of variation over the image.
     uneven: float = 1.4  # the highest σ over a low one, beside what chance gives
     textured: float = 1.3  # the energy in low coefficients over that in high ones, in a texture
+    sharp: float = 0.7  # and the same among sources that are sharper than the noise
     # Of growth with the signal.
     clean: float = 1.5  # the most energy in a patch's low coefficients, over that in its high ones
     growth: float = 1.3  # the highest variance over the lowest

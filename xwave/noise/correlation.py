@@ -21,7 +21,6 @@ LEVELS = {1: 3, 2: 4, 3: 3}  # by rank: patches are 2^level times their side
 _QUIET = 0.25  # the share of patches that are measured
 _WIDTHS = np.append(0, np.geomspace(0.25, colour.MAX_WIDTH, 48))
 _WHITE_SHARES = np.array([1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.04, 0.08, 0.14, 0.25])
-_CHANCE_SPREAD = 1.2  # what `_spreads` can reach in even noise
 _ROUGHNESS = 0.1  # of the logarithm of a variance: how far real noise strays from the model
 
 
@@ -208,7 +207,5 @@ def finish(tallies: list[Tally], ndim: int, sure: bool) -> Survey:
     if measured := _measured(tallies, ndim):
         fit = _fit(measured, ndim)
         if sure or _is_noise(fit, measured):
-            # Where the noise is uneven, that of the quiet patches is not typical.
-            typical = fit.variance * max(min(_spreads(measured)) / _CHANCE_SPREAD, 1)
-            return Survey(fit.colour, math.sqrt(typical), dark, False)
+            return Survey(fit.colour, math.sqrt(fit.variance), dark, False)
     return Survey(colour.white(ndim), math.inf, dark, False)

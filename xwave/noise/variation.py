@@ -131,6 +131,8 @@ class _Field:
         # Sources leave few patches quiet, and texture leaves even those louder in `low`.
         with np.errstate(invalid="ignore", divide="ignore"):
             flat = (limits.textured - low / variance) / 0.25
+            # Beside correlated noise it is the other way round: sources are the sharper.
+            flat = np.minimum(flat, (low / variance - limits.sharp) / 0.1)
         return variance, np.clip(
             np.nan_to_num(np.minimum((weight / cover - 0.3) / 0.2, flat)), 0, 1
         )
@@ -206,12 +208,17 @@ class _Groups(NamedTuple):
 
 
 def _clean_groups(tally: Tally, dark: float, unit: float, freedom: float) -> _Groups | None:
-    rows = []
+    rows, limits = [], constants.FITTED
     for number in np.unique(tally.keys >> 16).tolist():
         values, counts, sums = tally.group(number)
         if (samples := counts.sum() * freedom / 2) >= 40:
             variance = _between(counts, sums, 0, 0.5)
-            if 0 < _quantile(values, counts, 0.5) < constants.FITTED.clean * variance:
+            if (
+                0
+                < limits.sharp * variance
+                < _quantile(values, counts, 0.5)
+                < limits.clean * variance
+            ):
                 signal = dark + unit * math.sinh(number / _GROUPS_AN_E_FOLD)
                 mixing = _between(counts, sums, 0.5, 0.8) / variance
                 rows.append(
