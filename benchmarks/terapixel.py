@@ -139,7 +139,7 @@ def larger_than_memory() -> None:
         distributed.Client(n_workers=2, memory_limit="700MB", **LOOPBACK) as client,
     ):
         start = time.perf_counter()
-        clean = xwave.open_dataarray(store).wavelet.denoise("hard")
+        clean = xwave.open_dataarray(store).wavelet.denoise("hard", noise="gaussian")
         xwave.save(clean, store.with_name("clean.zarr"), progress=False)
         seconds, spill = time.perf_counter() - start, sum(client.run(spilled).values())
         report(

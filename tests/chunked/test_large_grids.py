@@ -181,11 +181,12 @@ class Largest(Callback):
 @pytest.mark.parametrize("before", [lambda a: a, lambda a: a + 0], ids=["windows", "exchange"])
 def test_save_works_in_batches(rng, capsys, name, before):
     source = stored(rng.normal(size=(16 * 9, 16 * 11)), 16)
+    options = {"scales": 1, "noise": "gaussian"}  # whose halo is less than a chunk
     with Largest() as largest:
-        xwave.save(before(source).wavelet.denoise("hard", scales=1), name, progress=True)
+        xwave.save(before(source).wavelet.denoise("hard", **options), name, progress=True)
     assert largest.tasks < (99 if before(source) is source else 500)  # of 2500 in an exchange
     assert_array_equal(
-        xwave.open_dataarray(name), source.compute().wavelet.denoise("hard", scales=1)
+        xwave.open_dataarray(name), source.compute().wavelet.denoise("hard", **options)
     )
     bars = capsys.readouterr().err
     assert "pass 1 of 2, measuring: 100%" in bars

@@ -53,8 +53,16 @@ def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
 
 def test_two_passes_sweep_a_mosaic_row_by_row():
     mosaic = image(da.from_array(File(32 * 40, 32 * 40), 32))
-    rows_of_chunks = peak(mosaic.wavelet.denoise("hard", scales=1)) / (mosaic.nbytes / 40)
-    assert rows_of_chunks < 4
+    clean = mosaic.wavelet.denoise("hard", scales=1, noise="gaussian")
+    assert peak(clean) / (mosaic.nbytes / 40) < 4
+
+
+def test_the_noise_model_holds_no_more_of_a_taller_mosaic():
+    short, tall = (
+        peak(image(da.from_array(File(144 * rows, 144 * 4), 144)).wavelet.denoise("hard", scales=1))
+        for rows in (12, 30)
+    )
+    assert tall < 1.2 * short
 
 
 @pytest.mark.parametrize("optimised", [False, True])

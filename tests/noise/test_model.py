@@ -121,4 +121,4 @@ def test_crowding_does_not_raise_correlated_noise():
 def test_a_radio_map(real):
     radio = xwave.open_dataarray(real("AIPS_header.fits")).squeeze().compute()
     robust = 1.4826 * np.abs(radio - radio.median()).median()
-    assert radio.wavelet.estimate_noise() == pytest.approx(robust, rel=0.1)
+    assert radio.wavelet.estimate_noise() == pytest.approx(float(robust), rel=0.1)
