@@ -60,7 +60,7 @@ def test_two_passes_sweep_a_mosaic_row_by_row():
 def test_the_noise_model_holds_no_more_of_a_taller_mosaic():
     short, tall = (
         peak(image(da.from_array(File(144 * rows, 144 * 4), 144)).wavelet.denoise("hard", scales=1))
-        for rows in (12, 30)
+        for rows in (30, 60)
     )
     assert tall < 1.2 * short
 
