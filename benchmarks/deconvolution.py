@@ -81,7 +81,8 @@ def out_of_core() -> None:
                 report_isolated(
                     f"16384²: {method}, {wavelet}", transformed, store, method, {"wavelet": wavelet}
                 )
-        report_isolated("16384²: deconvolve", transformed, store, "deconvolve", {"psf": PSF})
+    with mosaic(8192) as store:
+        report_isolated("8192²: deconvolve", transformed, store, "deconvolve", {"psf": PSF})
 
 
 if __name__ == "__main__":
