@@ -444,39 +444,43 @@ class ImageAccessor:
         self,
         *,
         k: float | Sequence[float] = 4.7,
-        scales: int = 5,
+        scales: int | None = None,
         sigma: Sigma = None,
         first_scale: int | None = None,
+        aperture: float | None = None,
         noise: str = "auto",
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
         dims: Dims = None,
+        boundary: Boundary = "mirror",
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """A catalogue of the sources in a 2-D image, or in each of a batch. This computes.
+        """A catalogue of the sources in an image or a cube, or in each of a batch. This computes.
 
         Parameters
         ----------
         k : float or sequence of float
             The threshold in σ, or one per scale.
-        scales : int
-            The coarsest scale searched, at most 7.
+        scales : int, optional
+            The coarsest scale searched: 5 by default and at most 7, or in a cube 3 and 5.
         sigma, noise, gain, read_noise, offset
-            As for `denoise`. Unless `sigma` is given, an uneven sky also raises the threshold on
-            the scales from 4 on.
+            As for `denoise`. Unless `sigma` is given, an uneven sky and crowding count as noise.
         first_scale : int, optional
-            The finest scale searched; 2 by default, since single pixels are mostly not sources.
+            The finest scale searched; 2 by default, which leaves out hot pixels.
+        aperture : float, optional
+            A radius in pixels, for the columns ``flux_aperture`` and ``flux_aperture_error``.
         progress : bool, optional
             Show a progress bar for chunked input. By default, in a terminal or a notebook.
 
         Returns
         -------
         pandas.DataFrame
-            ``x`` and ``y`` (pixels from 0, x along the last dimension), ``flux``,
-            ``flux_error``, ``significance``, ``scale``, ``a``, ``b`` and ``theta`` (the Gaussian's
+            ``x``, ``y`` and in a cube ``z`` (pixels from 0, x along the last dimension), ``flux``,
+            their errors, ``significance``, ``scale``, ``a``, ``b`` and ``theta`` (the Gaussian's
             σ along its axes, and the degrees from x towards y), ``flags`` (1 edge, 2 gap,
-            4 blended), the batch labels and world coordinates. Sorted by batch, y and x.
+            4 blended, 8 saturated, 16 poor fit), ``id``, ``peak``, ``background``, the batch
+            labels and world coordinates. Sorted by batch, z, y and x.
 
         Examples
         --------
@@ -487,14 +491,47 @@ class ImageAccessor:
               x     y   flux    a
         0  40.5  20.0  100.0  2.0
         """
-        from xwave.detection.image import detect
+        from xwave.detection.image import Request, detect
         from xwave.io.provenance import note_searched
 
         note_searched(self._image, sigma)
-        return detect(
-            self._image, NoiseOptions(sigma, noise, gain, read_noise, offset),
-            k=k, scales=scales, first_scale=first_scale, dims=dims, progress=progress,
-        )  # fmt: skip
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        request = Request(options, k, scales, first_scale, aperture, dims, boundary)
+        return detect(self._image, request, progress)
+
+    def segment(
+        self,
+        *,
+        k: float | Sequence[float] = 4.7,
+        scales: int | None = None,
+        sigma: Sigma = None,
+        first_scale: int | None = None,
+        aperture: float | None = None,
+        noise: str = "auto",
+        gain: ArrayLike = 1.0,
+        read_noise: float | None = None,
+        offset: ArrayLike = 0.0,
+        dims: Dims = None,
+        boundary: Boundary = "mirror",
+        progress: bool | None = None,
+    ) -> xr.DataArray:
+        """The label image: each source's samples hold its ``id``, and all others 0.
+
+        The arguments are those of `detect`, so that one set serves both. `progress` does nothing
+        here, since the result is as lazy as the image.
+
+        Examples
+        --------
+        >>> import xwave
+        >>> image = xwave.datasets.sky(128).image
+        >>> set(image.wavelet.segment().values.flat) == {0, *image.wavelet.detect().id}
+        True
+        """
+        from xwave.detection.image import Request, segment
+
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        request = Request(options, k, scales, first_scale, aperture, dims, boundary)
+        return segment(self._image, request)
 
     def wcs(self) -> WCS:
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.

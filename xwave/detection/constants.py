@@ -4,15 +4,19 @@ from typing import NamedTuple
 
 
 class Constants(NamedTuple):
-    compact: float = 0.5  # of the next plane: a peak lower than this belongs to a coarser scale
-    hint: float = 0.6  # of k, that a seed must reach in its own plane
-    dip: float = 4.0  # σ, or half its height, that must part a peak from any higher one
-    # Of a peak, what known sources must leave for it to be a wider part of one, or another source.
-    # The second is larger, because Gaussians are only a model.
-    wider_part: float = 0.05
-    own_source: float = 0.2
-    # Of k, in the fit, whose background has a slope that the planes lack at edges.
-    confirmed: float = 0.7
+    # The rings on which a peak's sky is sampled, in σ of the smoothed source.
+    inner: float = 2.7
+    outer: float = 5.3
+    hint: float = 0.6  # of k, that a peak must reach above two samples for it to be looked at
+    dip: float = 3.5  # σ, or half its height, that must part a peak from any higher one
+    least_dip: float = 0.12  # of its height
+    above_ridge: float = 0.75  # of k, that it must stand above any ridge through it
+    restless: float = 1.5  # how much more than the noise the sky may vary, by chance
+    narrow: float = 0.08  # of k, added for each of the finest filters, which make the most trials
+    # Of a peak, what known sources must leave for it to be another. Gaussians are only a model.
+    own_source: float = 0.3
+    kept: float = 0.85  # of k, that a source must keep once a wider one is found under it
+    confirmed: float = 0.6  # of k, in the fit
 
 
 FITTED = Constants()

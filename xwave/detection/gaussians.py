@@ -1,154 +1,390 @@
-"""Least-squares fits of a few elliptical Gaussians and a sloping background to a stamp.
+"""Gaussians: drawing them, and fitting one with its neighbours and a sloping sky.
 
-A Gaussian is (flux, y, x, log σ_y, log σ_x, ρ), with ρ the correlation of its two axes.
+A Gaussian is (flux, y, x, log σ_y, log σ_x, ρ, z, log σ_z), with ρ the correlation of y and x and
+the centre relative to its seed. In an image the last two are 0, and unused. Blocks are (z, y, x).
 """
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from xwave.kernels.jit import jit
 
-FLUX, Y, X, LOG_Y, LOG_X, RHO = range(6)
-_BACKGROUND = 3  # a level and two slopes
-# Weak priors, in 1/σ², keep a faint source's shape near its first guess.
-_SHAPE_PRIOR = 1 / 0.5**2
-_LIMITS = np.array([1.2, 1.2, 0.9])  # on the change of log σ, and on ρ
+FLUX, Y, X, LOG_Y, LOG_X, RHO, Z, LOG_Z = range(8)
+CENTRE, LOGS = [Z, Y, X], [LOG_Z, LOG_Y, LOG_X]
+NEIGHBOURS = 3  # that are fitted along; the others keep their first guess
+
+_SHAPE_PRIOR = 1 / 0.5**2  # weak: it keeps a faint source's shape near its first guess
+_MOST_LOG, _MOST_RHO = 1.4, 0.97  # the limits on the change of log σ, and on ρ
 _LEAST_WIDTH = 0.4  # pixels; narrower, the samples no longer sum to the flux
+_STAMP, _RIM = 4.0, 2.0  # its radius in σ, and the pixels added to that
+_TAIL = 30.0  # the squared distance in σ at which a Gaussian is cut
+
+
+def size_of(shapes: np.ndarray, ndim: int) -> np.ndarray:
+    """The geometric mean of σ along the axes."""
+    logs = shapes[:, LOGS].sum(1) + np.log(1 - shapes[:, RHO] ** 2) / 2
+    return np.exp(logs / ndim)
+
+
+def blurred_at(
+    shapes: np.ndarray, offsets: np.ndarray, variance: np.ndarray | float, ndim: int
+) -> np.ndarray:
+    """Each Gaussian at an offset from its seed, once blurred by a round one of that variance."""
+    (z, y, x), widths = (offsets - shapes[:, CENTRE]).T, np.exp(shapes[:, LOGS]).T
+    (zz, yy, xx), xy = widths**2 + variance, shapes[:, RHO] * widths[1] * widths[2]
+    area = yy * xx - xy * xy
+    q = (xx * y * y - 2 * xy * y * x + yy * x * x) / area + z * z / zz
+    volume = np.sqrt(area * zz ** (ndim - 2) * (2 * math.pi) ** ndim)
+    return shapes[:, FLUX] * np.exp(-q / 2) / volume
 
 
 @jit
-def _solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """By elimination, which gives the same bits wherever it runs."""
-    a, x, n = matrix.copy(), vector.copy(), vector.size
+def _unit_height(shape: np.ndarray, ndim: int) -> float:
+    spread = math.exp(shape[LOG_Y] + shape[LOG_X] + shape[LOG_Z]) * math.sqrt(1 - shape[RHO] ** 2)
+    return 1 / (spread * (2 * math.pi) ** (ndim / 2))
+
+
+@jit
+def _ellipsoid(
+    size: tuple[int, ...], at: np.ndarray, shape: np.ndarray, radius: float, rim: float, reach: int,
+    out: np.ndarray,
+) -> int:  # fmt: skip
+    """The offsets from `at` of the block's samples within `radius` σ and `rim`; and how many."""
+    deep, high, wide = math.exp(shape[LOG_Z]), math.exp(shape[LOG_Y]), math.exp(shape[LOG_X])
+    twist = shape[RHO] * high * wide * radius**2
+    deep, high, wide = radius * deep + rim, radius * high + rim, radius * wide + rim
+    rho, count = twist / (high * wide), 0
+    for z in range(max(-at[0], -reach), min(size[0] - at[0], reach + 1)):
+        left = 1 - ((z - shape[Z]) / deep) ** 2
+        if left < 0:
+            continue
+        first = max(math.ceil(shape[Y] - high), -at[1], -reach)
+        for y in range(first, min(math.floor(shape[Y] + high), size[1] - 1 - at[1], reach) + 1):
+            u = (y - shape[Y]) / high
+            if u * u > left:
+                continue
+            middle, half = (
+                shape[X] + wide * rho * u,
+                wide * math.sqrt((1 - rho**2) * (left - u * u)),
+            )
+            last = min(math.floor(middle + half), size[2] - 1 - at[2], reach)
+            for x in range(max(math.ceil(middle - half), -at[2], -reach), last + 1):
+                out[0, count], out[1, count], out[2, count] = z, y, x
+                count += 1
+    return count
+
+
+@jit
+def _evaluate(
+    shape: np.ndarray, places: np.ndarray, count: int, ndim: int, slopes: np.ndarray, every: bool
+) -> None:
+    """Into `slopes`, the derivatives by the parameters; unless `every`, by the flux alone."""
+    dz, dy, dx = math.exp(-shape[LOG_Z]), math.exp(-shape[LOG_Y]), math.exp(-shape[LOG_X])
+    rho, flux, height = shape[RHO], shape[FLUX], _unit_height(shape, ndim)
+    squeeze, z0, y0, x0 = 1 / (1 - rho * rho), shape[Z], shape[Y], shape[X]
+    for i in range(count):
+        w, u, v = (places[0, i] - z0) * dz, (places[1, i] - y0) * dy, (places[2, i] - x0) * dx
+        du, dv = (u - rho * v) * squeeze, (v - rho * u) * squeeze
+        q = u * du + v * dv
+        unit = height * math.exp(-(q + w * w) / 2) if q + w * w < _TAIL else 0.0
+        slopes[FLUX, i] = unit
+        if every:
+            value = flux * unit
+            slopes[Y, i], slopes[X, i] = value * du * dy, value * dv * dx
+            slopes[LOG_Y, i], slopes[LOG_X, i] = value * (u * du - 1), value * (v * dv - 1)
+            slopes[RHO, i] = value * squeeze * (rho + u * v - rho * q)
+            if ndim == 3:
+                slopes[Z, i], slopes[LOG_Z, i] = value * w * dz, value * (w * w - 1)
+
+
+@jit
+def draw(out: np.ndarray, at: np.ndarray, shapes: np.ndarray, ndim: int, reach: int) -> None:
+    """Add the Gaussians to a block, each within `reach` of its seed."""
+    places, values = np.empty((3, (2 * reach + 1) ** ndim)), np.empty((1, (2 * reach + 1) ** ndim))
+    for s in range(len(at)):
+        count = _ellipsoid(out.shape, at[s], shapes[s], math.sqrt(_TAIL), 0.0, reach, places)
+        _evaluate(shapes[s], places, count, ndim, values, False)
+        for i in range(count):
+            z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
+            out[at[s, 0] + z, at[s, 1] + y, at[s, 2] + x] += shapes[s, FLUX] * values[0, i]
+
+
+@partial(jit, fastmath={"reassoc"})  # it vectorises; and a stamp is the same in any block
+def _dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += rows[a, i] * rows[b, i]
+    return total
+
+
+@jit
+def _factorise(matrix: np.ndarray, n: int) -> None:
+    """Cholesky's lower triangle, in place. What the data leaves open gets a stiff diagonal."""
     for i in range(n):
-        a[i, i] = max(a[i, i], 1e-12 * matrix[i, i], 1e-100)
-        for j in range(i + 1, n):
-            factor = a[j, i] / a[i, i]
-            for k in range(i, n):
-                a[j, k] -= factor * a[i, k]
-            x[j] -= factor * x[i]
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            if i > j:
+                matrix[i, j] = rest / matrix[j, j]
+            else:
+                matrix[i, i] = math.sqrt(rest) if rest > 1e-12 * matrix[i, i] > 0 else 1e100
+
+
+@jit
+def _solve(lower: np.ndarray, x: np.ndarray, n: int) -> None:
+    for i in range(n):
+        for k in range(i):
+            x[i] -= lower[i, k] * x[k]
+        x[i] /= lower[i, i]
     for i in range(n - 1, -1, -1):
         for k in range(i + 1, n):
-            x[i] -= a[i, k] * x[k]
-        x[i] /= a[i, i]
-    return x
+            x[i] -= lower[k, i] * x[k]
+        x[i] /= lower[i, i]
+
+
+class _Stamp(NamedTuple):
+    """Room for one fit. Values are in units of the noise."""
+
+    places: np.ndarray  # z, y and x of each sample, relative to the seed
+    data: np.ndarray  # the values; and each one's noise
+    rows: np.ndarray  # the derivatives by the sky's and the Gaussians' parameters; two spare rows
+    ndim: int
 
 
 @jit
-def _normal_equations(
-    p: np.ndarray, start: np.ndarray, stamp: np.ndarray, weight: np.ndarray, corner: tuple[int, int]
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """χ², JᵀWJ and JᵀW·residual, at the parameters `p`: the background's, then each Gaussian's."""
-    n, chi2 = p.size, 0.0
-    matrix, vector, slope, used = np.zeros((n, n)), np.zeros(n), np.empty(n), np.arange(n)
-    shapes = p[_BACKGROUND:].reshape(-1, 6)
-    inverse = np.exp(-shapes[:, LOG_Y:RHO])
-    squeeze = 1 / (1 - shapes[:, RHO] ** 2)
-    height = inverse[:, 0] * inverse[:, 1] * np.sqrt(squeeze) / (2 * math.pi)
-    for pixel in range(stamp.size):
-        row, column = divmod(pixel, stamp.shape[1])
-        if weight[row, column] == 0:
-            continue
-        y, x, count = corner[0] + row, corner[1] + column, _BACKGROUND
-        slope[0], slope[1], slope[2] = 1, y, x
-        model = p[0] + p[1] * y + p[2] * x
-        for g in range(len(shapes)):
-            u, v, rho = (
-                (y - shapes[g, Y]) * inverse[g, 0],
-                (x - shapes[g, X]) * inverse[g, 1],
-                shapes[g, RHO],
-            )
-            du, dv = (u - rho * v) * squeeze[g], (v - rho * u) * squeeze[g]
-            q = u * du + v * dv
-            if q > 36:
-                continue
-            slope[count] = height[g] * math.exp(-q / 2)
-            value = shapes[g, FLUX] * slope[count]
-            slope[count + Y], slope[count + X] = (
-                value * du * inverse[g, 0],
-                value * dv * inverse[g, 1],
-            )
-            slope[count + LOG_Y], slope[count + LOG_X] = value * (u * du - 1), value * (v * dv - 1)
-            slope[count + RHO] = value * squeeze[g] * (rho + u * v - rho * q)
-            for k in range(6):
-                used[count + k] = _BACKGROUND + 6 * g + k
-            model, count = model + value, count + 6
-        residual = stamp[row, column] - model
-        chi2 += weight[row, column] * residual * residual
+def _residual(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray) -> float:
+    """χ². The stamp's rows get the derivatives, and the next one the residual."""
+    first, each, rows = stamp.ndim + 1, 2 * stamp.ndim + 2, stamp.rows
+    last = first + each * len(shapes)
+    for i in range(count):
+        rows[last, i] = stamp.data[0, i]
+    for a in range(first):
         for i in range(count):
-            weighted = weight[row, column] * slope[i]
-            vector[used[i]] += weighted * residual
-            for k in range(i + 1):
-                matrix[used[i], used[k]] += weighted * slope[k]
-    for i in range(n):
-        if i >= _BACKGROUND and (i - _BACKGROUND) % 6 >= LOG_Y:
-            matrix[i, i] += _SHAPE_PRIOR
-            vector[i] -= _SHAPE_PRIOR * (p[i] - start[i])
-            chi2 += _SHAPE_PRIOR * (p[i] - start[i]) ** 2
-        for k in range(i):
-            matrix[k, i] = matrix[i, k]
-    return chi2, matrix, vector
+            rows[last, i] -= sky[a] * rows[a, i]
+    for g in range(len(shapes)):
+        row, flux = first + each * g, shapes[g, FLUX]
+        _evaluate(shapes[g], stamp.places, count, stamp.ndim, rows[row:], True)
+        for i in range(count):
+            rows[last, i] -= flux * rows[row, i]
+    return _dot(rows, last, last, count)
 
 
 @jit
-def fit(
-    guesses: np.ndarray,
-    drifts: np.ndarray,
-    stamp: np.ndarray,
-    weight: np.ndarray,
-    corner: tuple[int, int],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Levenberg-Marquardt, each centre staying within its drift of the guess.
+def _is_shape(parameter: int) -> bool:
+    return parameter == LOG_Z or LOG_Y <= parameter <= RHO
 
-    Gives the Gaussians, the covariance of their fluxes, and the significance of each: its
-    flux over its error, were the shapes known.
-    """
-    start, count = np.concatenate((np.zeros(_BACKGROUND), guesses.ravel())), len(guesses)
-    low, high = np.full(start.size, -np.inf), np.full(start.size, np.inf)
-    fluxes = _BACKGROUND + 6 * np.arange(count)
-    for g, at in enumerate(fluxes):
-        low[at] = 0
-        for k in range(Y, RHO):
-            room = drifts[g] if k < LOG_Y else _LIMITS[k - LOG_Y]
-            low[at + k], high[at + k] = start[at + k] - room, start[at + k] + room
-            if k >= LOG_Y:
-                low[at + k] = max(low[at + k], math.log(_LEAST_WIDTH))
-        low[at + RHO], high[at + RHO] = -_LIMITS[2], _LIMITS[2]
-    p, damping = start.copy(), 1e-2
-    chi2, matrix, vector = _normal_equations(p, start, stamp, weight, corner)
+
+@jit
+def _normal_matrix(stamp: _Stamp, count: int, n: int) -> np.ndarray:
+    """The lower triangle of the products of the first n rows and the next, with the priors."""
+    matrix, first, each = np.zeros((n + 1, n + 1)), stamp.ndim + 1, 2 * stamp.ndim + 2
+    for a in range(n + 1):
+        for b in range(a + 1):
+            matrix[a, b] = _dot(stamp.rows, a, b, count)
+        matrix[a, a] += _SHAPE_PRIOR * (first <= a < n and _is_shape((a - first) % each))
+    return matrix
+
+
+@jit
+def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
+    value = start[parameter]
+    if parameter == FLUX:
+        return 0.0, np.inf
+    if parameter == RHO:
+        return -_MOST_RHO, _MOST_RHO
+    if _is_shape(parameter):
+        return max(value - _MOST_LOG, math.log(_LEAST_WIDTH)), value + _MOST_LOG
+    drift = max(1.5 * math.exp(start[LOG_Z if parameter == Z else parameter + 2]), 2.0)
+    return value - drift, value + drift
+
+
+@jit
+def _optimise(
+    stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray
+) -> None:
+    """Levenberg-Marquardt, from `sky` and `shapes` and into them. `start` centres the priors."""
+    first, each = stamp.ndim + 1, 2 * stamp.ndim + 2
+    n = first + each * len(shapes)
+    trial_sky, trial = sky.copy(), shapes.copy()
+    best, damping, matrix = np.inf, 1e-3, np.zeros((n + 1, n + 1))
     for _ in range(40):
-        damped = matrix.copy()
-        for i in range(p.size):
-            held = (p[i] <= low[i] and vector[i] < 0) or (p[i] >= high[i] and vector[i] > 0)
-            damped[i, i] *= 1e12 if held else 1 + damping
-        trial = np.minimum(np.maximum(p + _solve(damped, vector), low), high)
-        found = _normal_equations(trial, start, stamp, weight, corner)
-        gain = chi2 - found[0]
-        if gain > 0:
-            p, (chi2, matrix, vector) = trial, found
-        damping *= 0.1 if gain > 0 else 10
-        if abs(gain) < 1e-2 + 1e-6 * chi2:
+        chi2 = _residual(stamp, count, trial_sky, trial)
+        for a in range(n - first):
+            g, p = divmod(a, each)
+            chi2 += _SHAPE_PRIOR * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
+        if chi2 < best:
+            best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n)
+            for a in range(first):
+                sky[a] = trial_sky[a]
+            for a in range(n - first):
+                g, p = divmod(a, each)
+                shapes[g, p] = trial[g, p]
+                matrix[n, first + a] -= _SHAPE_PRIOR * _is_shape(p) * (trial[g, p] - start[g, p])
+        else:
+            damping = max(10 * damping, 0.05)
+        damped, step = matrix.copy(), matrix[n].copy()
+        for a in range(n - first):
+            g, p = divmod(a, each)
+            low, high = _bounds(start[g], p)
+            held = shapes[g, p] <= low if step[first + a] < 0 else shapes[g, p] >= high
+            damped[first + a, first + a] *= 1e12 if held else 1 + damping
+        _factorise(damped, n)
+        _solve(damped, step, n)
+        promised = 0.0
+        for a in range(n):
+            promised += step[a] * matrix[n, a]
+        for a in range(first):
+            trial_sky[a] = sky[a] + step[a]
+        for a in range(n - first):
+            g, p = divmod(a, each)
+            low, high = _bounds(start[g], p)
+            trial[g, p] = min(max(shapes[g, p] + step[first + a], low), high)
+        if not promised > 0.02 + 1e-5 * best:
             break
-    covariance = np.empty((count, count))
-    for g in range(count):
-        covariance[g] = _solve(matrix, 1.0 * (np.arange(p.size) == fluxes[g]))[fluxes]
-    linear, significance = np.concatenate((np.arange(_BACKGROUND), fluxes)), p[fluxes]
-    for g in range(count):
-        inverse = _solve(matrix[linear][:, linear], 1.0 * (linear == fluxes[g]))
-        significance[g] /= math.sqrt(inverse[_BACKGROUND + g])
-    return p[_BACKGROUND:].copy().reshape(-1, 6), covariance, significance
 
 
-def covariance_of(shapes: np.ndarray) -> np.ndarray:
-    """The second moments yy, xx and xy of each Gaussian."""
-    sy, sx = np.exp(shapes[:, LOG_Y]), np.exp(shapes[:, LOG_X])
-    return np.stack([sy * sy, sx * sx, shapes[:, RHO] * sy * sx], axis=1)
+@jit
+def _error(stamp: _Stamp, count: int, lower: np.ndarray, n: int, which: int) -> float:
+    """Of one of n parameters. The fit weighs all samples alike, though their noise may differ."""
+    weights, spare = np.zeros(n), len(stamp.rows) - 1
+    weights[which] = 1
+    _solve(lower, weights, n)
+    for i in range(count):
+        stamp.rows[spare, i] = 0
+    for a in range(n):
+        for i in range(count):
+            stamp.rows[spare, i] += weights[a] * stamp.rows[a, i] * stamp.data[1, i]
+    return math.sqrt(_dot(stamp.rows, spare, spare, count))
 
 
-def smoothed_at(shapes: np.ndarray, variance: float) -> float:
-    """The Gaussians' sum at the origin, once blurred by a round one of that variance."""
-    yy, xx, xy = covariance_of(shapes).T + np.array([[variance], [variance], [0]])
-    y, x, area = shapes[:, Y], shapes[:, X], yy * xx - xy * xy
-    q = (xx * y * y - 2 * xy * y * x + yy * x * x) / area
-    return float(np.sum(shapes[:, FLUX] * np.exp(-q / 2) / np.sqrt(area)) / (2 * math.pi))
+class Scene(NamedTuple):
+    """A block and all its seeds."""
+
+    image: np.ndarray
+    model: np.ndarray  # the sum of the first guesses
+    rms: np.ndarray
+    at: np.ndarray
+    shapes: np.ndarray
+    sky: np.ndarray
+    noise: np.ndarray  # the rms of white noise that would give a seed its significance
+    colour: np.ndarray  # that, over the rms of a pixel
+    ndim: int
+    reach: int  # of a stamp, and of a Gaussian in the model
+
+
+@jit
+def _gather(
+    scene: Scene, s: int, shape: np.ndarray, group: np.ndarray, ceiling: float, stamp: _Stamp
+) -> int:
+    """Fill the stamp round seed s, less all but the `group`'s guesses; and count its samples."""
+    at, unit, rows = scene.at[s], scene.noise[s], stamp.rows
+    total = _ellipsoid(scene.image.shape, at, shape, _STAMP, _RIM, scene.reach, stamp.places)
+    for i in range(total):
+        stamp.data[0, i] = 0
+    for g in range(len(group)):
+        _evaluate(group[g], stamp.places, total, scene.ndim, rows, False)
+        for i in range(total):
+            stamp.data[0, i] += group[g, FLUX] * rows[0, i]
+    # A first guess is too rough to take away what far outshines the source.
+    count, glare = 0, max(5.0, 3 * group[0, FLUX] * _unit_height(group[0], scene.ndim))
+    for i in range(total):
+        z, y, x = stamp.places[0, i], stamp.places[1, i], stamp.places[2, i]
+        place = at[0] + int(z), at[1] + int(y), at[2] + int(x)
+        others = scene.model[place] / unit - stamp.data[0, i]
+        if scene.image[place] < ceiling and (others < glare or i == total // 2):
+            stamp.data[0, count] = (scene.image[place] - scene.sky[s]) / unit - others
+            stamp.data[1, count] = max(scene.rms[place] * scene.colour[s] / unit, 1e-6)
+            stamp.places[0, count], stamp.places[1, count], stamp.places[2, count] = z, y, x
+            count += 1
+    for i in range(count):
+        rows[0, i] = 1
+        for axis in range(scene.ndim):
+            rows[1 + axis, i] = stamp.places[2 - axis, i]
+    return count
+
+
+# What `fit` gives for each source: its Gaussian, and then these.
+(
+    FLUX_ERROR,
+    Z_ERROR,
+    Y_ERROR,
+    X_ERROR,
+    SKY,
+    CONFIRMED,  # the flux over its error, were the shapes known
+    WINGS,  # the same of a Gaussian twice as wide, fitted as well
+    MISFIT,  # what is left beyond noise, as a share of the source
+    WIDTH,
+) = range(8, 17)
+
+
+@jit
+def _judge(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, row: np.ndarray) -> None:
+    """The errors of a finished fit, and how well it does."""
+    first, each, rows = stamp.ndim + 1, 2 * stamp.ndim + 2, stamp.rows
+    n = first + each * len(shapes)
+    _residual(stamp, count, sky, shapes)
+    excess, weight = 0.0, 0.0
+    for i in range(count):
+        excess += rows[first, i] * (rows[n, i] ** 2 - 4 * stamp.data[1, i] ** 2)
+        weight += rows[first, i] * (shapes[0, FLUX] * rows[first, i]) ** 2
+        rows[n + 1, i] = rows[n, i]
+        rows[n, i] = math.sqrt(math.sqrt(rows[first, i]))
+    row[MISFIT] = math.sqrt(max(excess, 0) / weight)
+    lower = _normal_matrix(stamp, count, n)
+    linear = np.zeros((first + len(shapes), first + len(shapes)))
+    for a in range(len(linear)):
+        for b in range(a + 1):
+            linear[a, b] = lower[
+                a + max(a - first, 0) * (each - 1), b + max(b - first, 0) * (each - 1)
+            ]
+    _factorise(linear, len(linear))
+    inverse = np.zeros(len(linear))
+    inverse[first] = 1
+    _solve(linear, inverse, len(linear))
+    row[CONFIRMED] = shapes[0, FLUX] / math.sqrt(inverse[first])
+    _factorise(lower, n + 1)
+    for column, p in ((FLUX_ERROR, FLUX), (Y_ERROR, Y), (X_ERROR, X), (Z_ERROR, Z)):
+        row[column] = _error(stamp, count, lower, n, first + p) if p < each else 0.0
+    error = _error(stamp, count, lower, n + 1, n)
+    row[WINGS] = _dot(rows, n, n + 1, count) / lower[n, n] ** 2 / error
+
+
+@jit
+def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+    """A row for each group of seeds, of which the first is the source; -1 fills a short one.
+
+    Samples from its ceiling up are saturated, and left out.
+    """
+    ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
+    height = ndim + 1 + (2 * ndim + 2) * groups.shape[1] + 3
+    stamp = _Stamp(np.empty((3, room)), np.empty((2, room)), np.empty((height, room)), ndim)
+    out = np.zeros((len(groups), WIDTH))
+    for r in range(len(groups)):
+        s, size = groups[r, 0], (groups[r] >= 0).sum()
+        start = np.empty((size, 8))
+        for g in range(size):
+            other = groups[r, g]
+            for p in range(8):
+                start[g, p] = scene.shapes[other, p]
+            start[g, FLUX] /= scene.noise[s]
+            for axis, p in enumerate((Z, Y, X)):
+                start[g, p] += scene.at[other, axis] - scene.at[s, axis]
+        shapes, sky, count = start.copy(), np.zeros(ndim + 1), 0
+        for _ in range(3):  # anew, while the source outgrows its stamp
+            before = shapes[0].copy()
+            count = _gather(scene, s, before, start, ceilings[r], stamp)
+            _optimise(stamp, count, sky, shapes, start)
+            if max(shapes[0, LOG_Z] - before[LOG_Z], shapes[0, LOG_Y] - before[LOG_Y],
+                   shapes[0, LOG_X] - before[LOG_X]) < 0.2:  # fmt: skip
+                break
+        _judge(stamp, count, sky, shapes, out[r])
+        for p in range(8):
+            out[r, p] = shapes[0, p]
+        out[r, FLUX] *= scene.noise[s]
+        out[r, FLUX_ERROR] *= scene.noise[s]
+        out[r, SKY] = scene.sky[s] + sky[0] * scene.noise[s]
+    return out

@@ -1,366 +1,196 @@
-"""Sources in one block, from its à trous planes, scale by scale from fine to coarse.
-
-A significant, distinct and compact peak of a plane is a seed. If the sources known so far explain
-it, it is only they again. If not, it is fitted as a Gaussian together with its neighbours, and
-becomes a new source, or a wider part of one that has the same centre.
+"""The sources of one block (z, y, x): seeds from fine to coarse, then fits, then photometry.
 
 Every decision looks a bounded distance, and in coordinates relative to the seed, so a block with
 a wide enough halo finds for its core exactly what the whole image would.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from xwave.detection import constants, gaussians
-from xwave.detection.gaussians import FLUX, X, Y
-from xwave.kernels.atrous import B3
-from xwave.kernels.jit import jit
-from xwave.transforms.atrous.noise_levels import correlation, norm
+from xwave.detection import bank, constants, gaussians, growth, merging, seeds, spikes
+from xwave.detection.gaussians import CENTRE, Scene, size_of
+from xwave.detection.merging import Seeds
 
-EDGE, GAP, BLENDED = 1, 2, 4
-COLUMNS = ("x", "y", "flux", "flux_error", "significance", "scale", "a", "b", "theta", "flags")
+EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
+BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
+WINGED = 3  # σ
+_POOR = 0.15  # of a source, what its Gaussian may miss
+_TOUCHING = 2.5  # σ of each
 
-_NEIGHBOURS = 5
-
-
-def _variance(j: int) -> float:
-    """Of the B3 smoothing after j steps."""
-    return (4**j - 1) / 3
+Table = dict[str, np.ndarray]
 
 
-def _radius(scale: int) -> int:
-    """The largest stamp."""
-    return max(16 * (scale - 1), 2 ** (scale + 1), 8)
+@dataclass(frozen=True)
+class Search:
+    """What is sought."""
 
+    ndim: int
+    scales: range
+    k: tuple[float, ...]  # from scale 1 on
+    hot_pixels: bool  # whether they count as sources
+    trusted: bool  # whether the noise is as stated, whatever the sky looks like
+    aperture: float | None = None
+    saturation: float = math.inf
 
-def _drift(scale: int) -> int:
-    return max(2 ** (scale - 1), 2)
-
-
-def margin(scales: Sequence[int], after: int = 0) -> int:
-    """How far from the core the seeds of the scales beyond `after` can make themselves felt."""
-    return sum(_radius(j) + _drift(j) for j in scales if j > after) + _radius(scales[-1])
-
-
-@jit
-def _is_distinct(plane: np.ndarray, y: int, x: int, lowest: float, reach: int) -> bool:
-    """Whether no higher sample can be reached from (y, x) without going below `lowest`."""
-    seen, pending = np.zeros((2 * reach + 1, 2 * reach + 1), np.bool_), [(y, x)]
-    while pending:
-        row, column = pending.pop()
-        for r in range(max(row - 1, y - reach, 0), min(row + 2, y + reach + 1, len(plane))):
-            for c in range(
-                max(column - 1, x - reach, 0), min(column + 2, x + reach + 1, plane.shape[1])
-            ):
-                if plane[r, c] > plane[y, x] or (plane[r, c] == plane[y, x] and (r, c) < (y, x)):
-                    return False
-                if plane[r, c] >= lowest and not seen[r - y + reach, c - x + reach]:
-                    seen[r - y + reach, c - x + reach] = True
-                    pending.append((r, c))
-    return True
-
-
-@jit
-def _distinct(
-    plane: np.ndarray, rows: np.ndarray, columns: np.ndarray, dips: np.ndarray, reach: int
-) -> np.ndarray:
-    found = np.zeros(rows.size, np.bool_)
-    for i in range(rows.size):
-        y, x = rows[i], columns[i]
-        found[i] = _is_distinct(plane, y, x, np.inf, 1) and _is_distinct(
-            plane, y, x, plane[y, x] - dips[i], reach
-        )
-    return found
-
-
-@dataclass(eq=False)
-class _Part:
-    """One Gaussian, placed relative to its seed."""
-
-    seed: np.ndarray
-    scale: int
-    shape: np.ndarray
-    unexplained: float = 1
-    adopted: bool = False
-    source: "_Source" = field(default_factory=lambda: _Source())
-
-    def seen_from(self, origin: np.ndarray) -> np.ndarray:
-        shape = self.shape.copy()
-        shape[Y : X + 1] += self.seed - origin
-        return shape
+    @cached_property
+    def filters(self) -> list[bank.Filter]:
+        return bank.filters(self.scales, self.ndim)
 
     @property
-    def width(self) -> float:
-        return math.exp(self.shape[gaussians.LOG_Y : gaussians.RHO].mean())
-
-
-@dataclass(eq=False)
-class _Source:
-    parts: list[_Part] = field(default_factory=list)
-    error: float = 0
-    significance: float = 0
-    scale: int = 0
-    flags: int = 0
-
-
-@dataclass
-class Finder:
-    """All arrays are 2-D and of one shape, which ends where the image does or far from `core`."""
-
-    image: np.ndarray
-    noise: Sequence[np.ndarray]  # per scale: the white noise that goes with it, for the fits
-    own_planes: np.ndarray
-    planes: np.ndarray  # those searched: the image's own, or those of its stabilised counts
-    levels: Sequence[np.ndarray]
-    k: Sequence[float]
-    core: tuple[slice, slice]
-
-    def _significance(self, scale: int, at: tuple[np.ndarray | int, ...]) -> np.ndarray:
-        """In this plane, or in its sum with the next, which matches most sources better."""
-        with np.errstate(all="ignore"):
-            own, level = (
-                self.planes[scale - 1][at].astype(float),
-                self.levels[scale - 1][at].astype(float),
-            )
-            if scale == len(self.planes):
-                return own / level
-            more, next_level = self.planes[scale][at], self.levels[scale][at].astype(float)
-            # Noise that is redder than white ties the two planes closer.
-            white = norm(B3, scale + 1, 2) / norm(B3, scale, 2)
-            redder = np.clip(1.5 * (1 - white * level / next_level), 0, 1)
-            shared = (
-                2 * np.interp(redder, [0, 1], [correlation(B3, scale, 2), 0.8]) * level * next_level
-            )
-            return np.maximum(
-                own / level, (own + more) / np.sqrt(level**2 + next_level**2 + shared)
-            )
-
-    def _seeds(self, scale: int, spare: int) -> list[_Part]:
-        near = tuple(slice(max(s.start - spare, 0), s.stop + spare) for s in self.core)
-        plane, level, k = self.planes[scale - 1], self.levels[scale - 1], self.k[scale - 1]
-        rows, columns = (
-            i + s.start
-            for i, s in zip(np.nonzero(plane[near] > constants.FITTED.hint * k * level[near]), near)
-        )
-        heights = plane[rows, columns]
-        # Rounding is no source, even where there is no noise.
-        rounding = 32 * np.finfo(plane.dtype).eps * np.abs(self.image[rows, columns])
-        keep = self.own_planes[scale - 1][rows, columns] > rounding
-        keep &= self._significance(scale, (rows, columns)) > k
-        if scale < len(self.planes):
-            keep &= heights > constants.FITTED.compact * self.planes[scale][rows, columns]
-        rows, columns, heights = rows[keep], columns[keep], heights[keep]
-        dips = np.clip(constants.FITTED.dip * level[rows, columns], 0.1 * heights, 0.5 * heights)
-        keep = _distinct(plane, rows, columns, dips, 2 ** (scale + 1))
-        return [self._guess(np.array(seed), scale) for seed in zip(rows[keep], columns[keep])]
-
-    def _guess(self, seed: np.ndarray, scale: int) -> _Part:
-        """The round Gaussian that would give this plane and the next their values."""
-        heights = self.own_planes[:, seed[0], seed[1]].astype(float)
-        first = min(scale, len(heights) - 1)
-        ratio = heights[first] / heights[first - 1] if first and heights[first - 1] > 0 else 1
-        ratio, unit = min(max(ratio, 0.25), 2.5), 4.0 ** (first - 1) / 3
-        width2 = max(
-            unit * (4 * ratio - 1) / (1 - ratio / 4) + 1 / 3, 0.3 * 4.0 ** (scale - 2), 0.5
-        )
-        flux = (
-            2
-            * math.pi
-            * heights[scale - 1]
-            / (1 / (width2 + _variance(scale - 1)) - 1 / (width2 + _variance(scale)))
-        )
-        return _Part(seed, scale, np.array([flux, 0, 0, *[math.log(width2) / 2] * 2, 0]))
-
-    def _unexplained(self, part: _Part, known: Sequence[_Part]) -> float:
-        """The share of the seed's peak that the `known` parts leave; 0 unless significant."""
-        if not known:
-            return 1
-        j, at = part.scale, tuple(part.seed)
-        shapes = np.array([other.seen_from(part.seed) for other in known])
-        finer, coarser = (gaussians.smoothed_at(shapes, _variance(i)) for i in (j - 1, j))
-        height = self.own_planes[j - 1][at]
-        left = float(1 - (finer - coarser) / height)
-        return left if left * self._significance(j, at) > self.k[j - 1] else 0
-
-    def _stamp(self, seed: np.ndarray, radius: int) -> tuple[slice, ...]:
-        return tuple(slice(max(at - radius, 0), at + radius + 1) for at in seed.tolist())
-
-    def _fit(
-        self, part: _Part, others: Sequence[_Part]
-    ) -> tuple[list[_Part], np.ndarray, np.ndarray, np.ndarray]:
-        radius = min(math.ceil(4 * part.width) + 3, _radius(part.scale))
-        distances = [np.abs(other.seed - part.seed).max() for other in others]
-        # Much wider neighbours are background here.
-        close = [
-            i
-            for i, o in enumerate(others)
-            if distances[i] <= radius + 2 * o.width and o.width < 3 * part.width
-        ]
-        close.sort(key=lambda i: -others[i].shape[FLUX] / (1 + distances[i] / part.width) ** 4)
-        group, place = (
-            [part, *(others[i] for i in close[:_NEIGHBOURS])],
-            self._stamp(part.seed, radius),
-        )
-        stamp = self.image[place].astype(float)
-        valid = np.isfinite(stamp)
-        stamp = np.where(valid, stamp - np.median(stamp[valid]), 0)
-        unit = np.abs(stamp).max() or 1.0
-        sigma = np.maximum(
-            self.noise[min(part.scale + 1, 3, len(self.noise)) - 1][place] / unit, 1e-6
-        )
-        guesses = np.array([each.seen_from(part.seed) for each in group])
-        guesses[:, FLUX] /= unit
-        corner = tuple(s.start - at for s, at in zip(place, part.seed.tolist()))
-        drifts = np.array([_drift(each.scale) if not each.adopted else 1 for each in group], float)
-        shapes, covariance, significance = gaussians.fit(
-            guesses, drifts, stamp / unit, valid / sigma**2, corner
-        )
-        shapes[:, FLUX] *= unit
-        return group, shapes, covariance * unit**2, significance
-
-    def _adopt(
-        self,
-        part: _Part,
-        group: Sequence[_Part],
-        shapes: np.ndarray,
-        covariance: np.ndarray,
-        significance: np.ndarray,
-    ) -> None:
-        """Make `part` a source, or a part of a finer one with the same centre, if its fit holds."""
-        k, last = self.k[part.scale - 1], part.scale == len(self.planes)
-        strayed = np.abs(shapes[0, Y : X + 1]).max() >= _drift(part.scale) and not last
-        if strayed or not significance[0] > constants.FITTED.confirmed * k:
-            return
-        part.shape = shapes[0]
-        offsets = np.hypot(*(shapes[:, Y : X + 1] - shapes[0, Y : X + 1]).T) / part.width
-        finer = [
-            i for i, other in enumerate(group) if other.scale < part.scale and other.source.parts
-        ]
-        for i in finer:
-            # Noise on the slope of a wide source passes for a small one until that is fitted too.
-            if offsets[i] < 2.5 and significance[i] < k and len(group[i].source.parts) == 1:
-                group[i].source.parts.clear()
-        finer = [i for i in finer if group[i].source.parts and offsets[i] < 0.35 + 0.5 / part.width]
-        if not finer and part.unexplained < constants.FITTED.own_source:
-            return
-        part.source = source = (
-            group[min(finer, key=offsets.__getitem__)].source if finer else _Source()
-        )
-        source.parts.append(part)
-        part.adopted = True
-        own = [i for i, other in enumerate(group) if other.source is source]
-        for i in own:
-            group[i].shape = shapes[i].copy()
-            group[i].shape[Y : X + 1] += part.seed - group[i].seed
-        source.error = math.sqrt(max(covariance[np.ix_(own, own)].sum(), 0))
-        at = tuple(part.seed)
-        for j in range(part.scale, len(self.planes) + 1):
-            z = float(self._significance(j, at))
-            if z > source.significance and j <= part.scale + 2:
-                source.significance, source.scale = z, j
-
-    def sources(self, scales: Sequence[int]) -> list[_Source]:
-        known: list[_Part] = []
-        for scale in scales:
-            reach = _radius(scale)
-            seeds = self._seeds(scale, margin(scales, scale) + reach)
-            index = _Index(known, reach)
-            for part in seeds:
-                part.unexplained = self._unexplained(part, index.around(part))
-            seeds = [part for part in seeds if part.unexplained > constants.FITTED.wider_part]
-            index, inner = _Index(known + seeds, reach), margin(scales, scale)
-            wanted = [
-                p
-                for p in seeds
-                if all(s.start - inner <= at < s.stop + inner for at, s in zip(p.seed, self.core))
+    def thresholds(self) -> np.ndarray:
+        """By filter."""
+        narrow = constants.FITTED.narrow
+        return np.array(
+            [
+                self.k[f.scale - 1] * (1 + narrow * 0.4**f.number * (f.number < 2))
+                for f in self.filters
             ]
-            # All fits of a scale start from the same state, so that none depends on another.
-            fits = [self._fit(part, index.around(part)) for part in wanted]
-            for part, fit in zip(wanted, fits):
-                self._adopt(part, *fit)
-            known = [part for part in known + wanted if part.source.parts]
-        index, found = _Index(known, _radius(scales[-1]) // 2), []
-        for part in known:
-            if part is part.source.parts[0] and all(
-                s.start <= at < s.stop for at, s in zip(part.seed, self.core)
-            ):
-                part.source.flags = self._flags(part, index.around(part))
-                found.append(part.source)
-        return found
-
-    def _flags(self, part: _Part, others: Sequence[_Part]) -> int:
-        radius = min(
-            math.ceil(3 * max(each.width for each in part.source.parts)),
-            _radius(len(self.planes)) // 2,
-        )
-        stamp = self.image[self._stamp(part.seed, radius)]
-        touching = (
-            o
-            for o in others
-            if o.source is not part.source
-            and np.hypot(*(o.seed - part.seed)) < 2.5 * (o.width + part.width)
-        )
-        return (
-            EDGE * (stamp.size < (2 * radius + 1) ** 2)
-            + GAP * (not np.isfinite(stamp).all())
-            + BLENDED * any(touching)
         )
 
+    @property
+    def stamp_reach(self) -> int:
+        return max(math.ceil(3.3 * self.filters[-1].size), 16 + 4 * (self.ndim == 3))
 
-class _Index:
-    """Parts by grid cell, to find those whose seeds lie within `reach` along both axes."""
+    @property
+    def wing_reach(self) -> int:
+        wings = self.stamp_reach * (2 if self.ndim == 2 else 1)
+        return max(wings, math.ceil(1.5 * (self.aperture or 0)) + 4)
 
-    def __init__(self, parts: Sequence[_Part], reach: int) -> None:
-        self.reach = reach
-        self.cells: dict[tuple[int, ...], list[tuple[int, int, int, _Part]]] = {}
-        for part in parts:
-            y, x = part.seed.tolist()
-            self.cells.setdefault((y // reach, x // reach), []).append((part.scale, y, x, part))
+    @property
+    def depth(self) -> int:
+        """How far from a seed the image matters to its row."""
+        return spikes.DEPTH + merging.depth(self.filters) + self.stamp_reach + self.wing_reach
 
-    def around(self, part: _Part) -> list[_Part]:
-        (y, x), reach = part.seed.tolist(), self.reach
-        cells = (
-            self.cells.get((y // reach + i, x // reach + j), [])
-            for i in (-1, 0, 1)
-            for j in (-1, 0, 1)
-        )
-        near = (e for cell in cells for e in cell if max(abs(e[1] - y), abs(e[2] - x)) <= reach)
-        return [
-            entry[3] for entry in sorted(near, key=lambda entry: entry[:3]) if entry[3] is not part
-        ]
+    def cleaned(self, image: np.ndarray, rms: np.ndarray) -> np.ndarray:
+        """A copy whose gaps are all NaN, and include where the noise is unknown."""
+        usable = np.isfinite(image) & np.isfinite(rms if any(rms.strides) else rms.flat[0])
+        image = np.ascontiguousarray(image if usable.all() else np.where(usable, image, np.nan))
+        out = image.copy()
+        if not self.hot_pixels:
+            spikes.remove(image, rms, out)
+        return out
 
+    def _seeds(self, image: np.ndarray, rms: np.ndarray, colours: np.ndarray) -> Seeds:
+        known, k = Seeds.of(np.empty((0, seeds.WIDTH)), 0), self.thresholds
+        rounding = 8 * float(np.finfo(image.dtype).eps)
+        for i, (own, plane, cover) in enumerate(bank.smoothed(image, self.filters)):
+            rows = seeds.find(
+                image, plane, cover, rms, own.norm * colours[i], k[i],
+                own.probe, self.trusted, rounding, constants.FITTED,
+            )  # fmt: skip
+            known = merging.merged(known, Seeds.of(rows, i), self.filters, k)
+        return known
 
-def table(sources: Sequence[_Source], origin: Sequence[int]) -> np.ndarray:
-    """A row of `COLUMNS` for each source, given where the block begins in the image."""
-    rows = np.empty((len(sources), len(COLUMNS)))
-    for row, source in zip(rows, sources):
-        seed = source.parts[0].seed
-        shapes = np.array([part.seen_from(seed) for part in source.parts])
-        moments, fluxes = gaussians.covariance_of(shapes), shapes[:, FLUX]
-        yy, xx, xy = np.average(moments, axis=0, weights=fluxes)
-        # The sharpest part says most about where the centre is.
-        y, x = (seed + origin) + np.average(
-            shapes[:, Y : X + 1],
-            axis=0,
-            weights=(fluxes / fluxes.max() / moments[:, :2].sum(1)) ** 2,
-        )
-        mean, spread = (xx + yy) / 2, math.hypot((xx - yy) / 2, xy)
-        axes = (
-            math.sqrt(mean + spread),
-            math.sqrt(mean - spread),
-            math.degrees(math.atan2(2 * xy, xx - yy) / 2),
-        )
-        row[:] = (
-            x,
-            y,
-            fluxes.sum(),
-            source.error,
-            source.significance,
-            source.scale,
-            *axes,
-            source.flags,
-        )
-    return rows
+    def _scene(
+        self, image: np.ndarray, rms: np.ndarray, found: Seeds, colours: np.ndarray
+    ) -> Scene:
+        shapes, model = np.ascontiguousarray(found.shape), np.zeros_like(image)
+        gaussians.draw(model, found.at, shapes, self.ndim, self.stamp_reach)
+        noise = found.level / np.array([each.norm for each in self.filters])[found.filter]
+        sky = np.ascontiguousarray(found.sky)
+        return Scene(
+            image, model, rms, found.at, shapes, sky, noise, colours[found.filter],
+            self.ndim, self.stamp_reach,
+        )  # fmt: skip
+
+    def _groups(self, found: Seeds, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each of `which` and the neighbours that matter most to it; and whether any touches it."""
+        sizes = size_of(found.shape, self.ndim)
+        links = []
+        for number in np.unique(found.filter):  # by filter, so that small ones are not sought far
+            own, no_wider = np.flatnonzero(found.filter == number), found.filter <= number
+            reach = min(6 * self.filters[number].size, self.wing_reach)
+            a, b = merging.pairs(found.at[own], found.at[no_wider], reach)
+            a, b = own[a], np.flatnonzero(no_wider)[b]
+            links += [a * len(sizes) + b, b * len(sizes) + a]
+        i, j = np.divmod(np.unique(np.concatenate([np.empty(0, int), *links])), max(len(sizes), 1))
+        wanted = (i != j) & np.isin(i, which)
+        i, j = i[wanted], j[wanted]
+        apart = found.at[i] - found.at[j]
+        gap = np.linalg.norm(apart, axis=1) / (sizes[i] + sizes[j])
+        touching = np.isin(which, i[gap < _TOUCHING])
+        # Much wider neighbours are sky here. The others count by their light in the stamp.
+        blur = 4 * sizes[i] ** 2
+        theirs = gaussians.blurred_at(found.shape[j], apart, blur, self.ndim)
+        share = theirs / gaussians.blurred_at(found.shape[i], 0 * apart, blur, self.ndim)
+        close = (share > 0.02) & (sizes[j] < 3 * sizes[i]) & (gap < 3.5)
+        order = np.flatnonzero(close)[np.lexsort((-share[close], i[close]))]
+        i, j = i[order], j[order]
+        rank = np.arange(len(i)) - np.searchsorted(i, i)
+        few = rank < gaussians.NEIGHBOURS
+        groups = np.full((len(which), 1 + gaussians.NEIGHBOURS), -1)
+        groups[:, 0] = which
+        groups[np.searchsorted(which, i[few]), 1 + rank[few]] = j[few]
+        return groups, touching
+
+    def sources(
+        self, image: np.ndarray, rms: np.ndarray, colours: np.ndarray, core: np.ndarray
+    ) -> Table:
+        """Those whose seeds lie within `core`: the first and the last place, plus one.
+
+        `colours` has each filter's noise over that of white noise of this `rms`.
+        """
+        image = self.cleaned(image, rms)
+        found = self._seeds(image, rms, colours)
+        scene = self._scene(image, rms, found, colours)
+        which = np.flatnonzero(((core[0] <= found.at) & (found.at < core[1])).all(axis=1))
+        groups, touching = self._groups(found, which)
+        first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
+        ceilings = np.minimum(first[:, growth.CEILING], self.saturation)
+        fits = gaussians.fit(scene, groups, ceilings)
+        k = self.thresholds[found.filter[which]]
+        real = fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k
+        which, fits, ceilings, touching = (each[real] for each in (which, fits, ceilings, touching))
+        table = self._measured(scene, found.only(which), which, fits, ceilings, colours)
+        table["flags"] += BLENDED * touching
+        return table
+
+    def _measured(
+        self,
+        scene: Scene,
+        own: Seeds,
+        which: np.ndarray,
+        fits: np.ndarray,
+        ceilings: np.ndarray,
+        colours: np.ndarray,
+    ) -> Table:
+        shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
+        peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
+        winged = fits[:, gaussians.WINGS] > WINGED
+        wanted = winged | (own.significance > BRIGHT)
+        widths = np.sqrt([each.variance for each in self.filters])
+        wings = np.full((len(which), 5), np.nan)
+        wings[wanted] = growth.grow(
+            scene, which[wanted], fits[wanted], ceilings[wanted],
+            np.stack([widths, colours]), self.wing_reach,
+        )  # fmt: skip
+        total, total_error, outer_sky, extent, unfinished = wings.T
+        winged &= total > 0
+        sky = np.where(winged, outer_sky, sky)
+        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, self.ndim)
+        isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
+        poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & (unfinished == 1))
+        saturated = (ceilings < self.saturation) | (peak >= self.saturation)
+        table = {
+            "seed": own.at,
+            "shape": shapes,
+            "flux_error": fits[:, gaussians.FLUX_ERROR],
+            "position_error": fits[:, [gaussians.Z_ERROR, gaussians.Y_ERROR, gaussians.X_ERROR]],
+            "total": total,
+            "total_error": total_error,
+            "winged": winged,
+            "significance": own.significance,
+            "scale": np.array([each.scale for each in self.filters])[own.filter],
+            "peak": np.where(np.isnan(peak), height, peak - sky),
+            "background": sky,
+            "extent": np.fmax(isophote, extent * winged),
+            "flags": (EDGE * edge + GAP * gap + SATURATED * saturated + POOR_FIT * poor).astype(
+                int
+            ),
+        }
+        if self.aperture:
+            table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.wing_reach)
+        return table

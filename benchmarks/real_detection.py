@@ -1,0 +1,111 @@
+"""Stars injected into real frames: `detect` with its defaults, against SEP and DAOStarFinder.
+
+    python benchmarks/real_detection.py injected --images gc_2mass_j.fits HorseHead.fits
+
+False rows are counted on the negative image. Each peer is given the stars' width, and the setting
+that finds most while it has no more false rows than xwave, or than one.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from harness import images, main, report
+from scipy import ndimage, spatial
+
+import xwave  # noqa: F401
+
+Finder = Callable[[np.ndarray], np.ndarray]
+WIDTHS, ROUNDS, SPACING = (1.0, 1.8), 3, 24
+THRESHOLDS = np.geomspace(2, 60, 36)
+
+
+def by_xwave(image: np.ndarray) -> np.ndarray:
+    return xr.DataArray(image).wavelet.detect()[["x", "y"]].to_numpy()
+
+
+def by_sep(width: float, mesh: int, threshold: float, image: np.ndarray) -> np.ndarray:
+    import sep
+
+    gaps, reach = np.isnan(image), int(3 * width)
+    image, taps = np.nan_to_num(image), np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2)
+    sky = sep.Background(image, mask=gaps, bw=mesh, bh=mesh)
+    sep.set_extract_pixstack(image.size)
+    sep.set_sub_object_limit(30000)
+    found = sep.extract(
+        image - sky.back(), threshold, err=np.maximum(sky.rms(), 1e-3 * sky.globalrms), mask=gaps,
+        filter_kernel=np.outer(taps, taps), minarea=1, deblend_cont=1e-4,
+    )  # fmt: skip
+    return np.c_[found["x"], found["y"]]
+
+
+def by_dao(width: float, threshold: float, image: np.ndarray) -> np.ndarray:
+    from photutils.detection import DAOStarFinder
+
+    finder = DAOStarFinder(threshold * 2 * width * clutter(image, width), 2.355 * width)
+    with warnings.catch_warnings(action="ignore"):
+        found = finder(np.nan_to_num(image - np.nanmedian(image)), mask=np.isnan(image))
+    return np.empty((0, 2)) if found is None else np.c_[found["x_centroid"], found["y_centroid"]]
+
+
+def clutter(image: np.ndarray, width: float) -> float:
+    """The robust rms of the image under a filter for such stars."""
+    filled = np.where(np.isnan(image), np.nanmedian(image), image)
+    peaks = ndimage.gaussian_filter(filled, width) - ndimage.gaussian_filter(filled, 3 * width)
+    peaks = peaks[np.isfinite(image) & (peaks != 0)]
+    return 1.48 * float(np.median(np.abs(peaks - np.median(peaks))))
+
+
+def with_stars(
+    image: np.ndarray, width: float, rounds: int = ROUNDS
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Copies with a sparse grid of stars, of 2 to 25 times the clutter; and their x and y."""
+    unit, (rows, columns) = 2 * clutter(image, width), map(np.arange, image.shape)
+    for rng in map(np.random.default_rng, range(rounds)):
+        grid = np.mgrid[12 : len(columns) - 12 : SPACING, 12 : len(rows) - 12 : SPACING]
+        at = grid.reshape(2, -1).T + rng.uniform(-6, 6, (grid[0].size, 2))
+        at = at[np.isfinite(image[at[:, 1].astype(int), at[:, 0].astype(int)])]
+        peaks = unit * np.exp(rng.uniform(np.log(2), np.log(25), (len(at), 1)))
+        across, down = (
+            np.exp(-(((pixels - at[:, [axis]]) / width) ** 2) / 2)
+            for axis, pixels in enumerate((columns, rows))
+        )
+        yield image + (peaks * down).T @ across, at
+
+
+def share_found(finder: Finder, image: np.ndarray, width: float) -> float:
+    """Of the injected stars. One that falls on a source which was found before does not count."""
+
+    def near(rows: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return spatial.KDTree(rows).query(at)[0] < max(1.5, width)
+
+    before = finder(image)
+    hits = [near(finder(own), at) & ~near(before, at) for own, at in with_stars(image, width)]
+    return float(np.concatenate(hits).mean())
+
+
+def at_best(peer: Callable[..., np.ndarray], image: np.ndarray, width: float, false: int) -> float:
+    """With the lowest threshold from which on it has no more false rows."""
+    allowed = THRESHOLDS[-1]
+    for threshold in THRESHOLDS[::-1]:
+        if len(peer(threshold, -image)) > false:
+            break
+        allowed = threshold
+    return share_found(partial(peer, allowed), image, width)
+
+
+def injected() -> None:
+    for name, image in images().items():
+        false, figures = len(by_xwave(-image)), []
+        for width in WIDTHS:
+            best = partial(at_best, image=image, width=width, false=max(false, 1))
+            sep = max(best(partial(by_sep, width, mesh)) for mesh in (32, 64))
+            dao = best(partial(by_dao, width))
+            figures.append(f"{share_found(by_xwave, image, width):.0%} / {sep:.0%} / {dao:.0%}")
+        report(name, " | ".join([str(false), *figures]))
+
+
+if __name__ == "__main__":
+    main(injected)

@@ -1,0 +1,104 @@
+"""The matched filters: the à trous smoothings, and one more between each and the next."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import constants
+from xwave.kernels.atrous import B3, has_gaps, reach, split
+from xwave.kernels.separable import Taps, cascaded, correlate
+from xwave.kernels.window import whole
+
+_HALF_STEP: Taps = (3 / 16, 5 / 8, 3 / 16)
+_DIRECTIONS = 16
+GAP_REACH = 12  # a masked core up to this wide is crossed
+
+
+class Probe(NamedTuple):
+    """Where a peak's surroundings are sampled, as offsets (z, y, x)."""
+
+    ring: np.ndarray
+    rays: np.ndarray  # for each direction, four samples in line with the peak
+    near: int
+    far: int
+    variance: float  # the filter's
+    ndim: int
+
+
+def _circle(count: int, turn: float) -> np.ndarray:
+    """Half of it."""
+    angles = np.pi * (np.arange(count) + turn) / count
+    return np.stack([np.zeros(count), np.sin(angles), np.cos(angles)], axis=1)
+
+
+def _sphere(count: int, turn: float) -> np.ndarray:
+    """Half of it, on a golden spiral."""
+    heights, angles = (np.arange(count) + 0.5) / count, 2.39996 * np.arange(count) + np.pi * turn
+    across = np.sqrt(1 - heights**2)
+    return np.stack([heights, across * np.sin(angles), across * np.cos(angles)], axis=1)
+
+
+class Filter:
+    """Filter 1 is the first à trous smoothing, 3 the second, and so on."""
+
+    def __init__(self, number: int, ndim: int) -> None:
+        self.number, self.ndim = number, ndim
+        self.steps, self.halved = (number + 1) // 2, number % 2 == 0
+        self.scale = self.steps + 1  # the à trous plane that such a source shows in most
+        self.taps = cascaded([B3] * self.steps + [_HALF_STEP] * self.halved)
+        self.reach = reach(B3, self.steps) + self.halved * 2**self.steps
+        self.variance = float(self.taps @ np.arange(-self.reach, self.reach + 1) ** 2)
+        self.size = math.sqrt(2 * self.variance)  # σ of a matching source, once smoothed
+        self.norm = float(self.taps @ self.taps) ** (ndim / 2)
+
+    @cached_property
+    def probe(self) -> Probe:
+        inner, outer = constants.FITTED.inner * self.size, constants.FITTED.outer * self.size
+        if self.ndim == 3:  # a shell holds as many independent samples, much closer in
+            outer = 1.35 * inner
+        half = _circle if self.ndim == 2 else _sphere
+        circles = zip(np.linspace(inner, outer, 3), (5, 7, 8), (0, 0.5, 0.25))
+        ring = np.concatenate([radius * half(count, turn) for radius, count, turn in circles])
+        near = round(inner)
+        far = max(round(outer), near + 2)
+        directions = np.concatenate([_circle(_DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
+        rays = directions[:, None] * np.array([-far, -near, near, far])[:, None]
+        ring, rays = (np.rint(each).astype(np.int64) for each in (np.r_[ring, -ring], rays))
+        return Probe(ring, rays, near, far, self.variance, self.ndim)
+
+    @property
+    def depth(self) -> int:
+        """How far from a seed the image matters to it."""
+        return self.reach + max(self.probe.far, GAP_REACH) + max(math.ceil(self.size), GAP_REACH)
+
+
+def filters(scales: range, ndim: int) -> list[Filter]:
+    every = (Filter(number, ndim) for number in range(2 * scales[-1] - 1))
+    return [each for each in every if each.scale in scales]
+
+
+def smoothed(
+    image: np.ndarray, bank: Sequence[Filter]
+) -> Iterator[tuple[Filter, np.ndarray, np.ndarray]]:
+    """A block (z, y, x) under each filter, and the share of the filter's weight that is on data.
+
+    Gaps take the mean of the data in reach. The block's ends are mirrored.
+    """
+    ndim, gaps, steps = bank[0].ndim, has_gaps(image), 0
+    window = whole(image.shape, ["mirror"] * ndim)
+    parts = list(split(image)) if gaps else [image]
+
+    def filtered(taps: Taps) -> list[np.ndarray]:
+        return [correlate(part, window, window, [taps] * ndim, 2**steps) for part in parts]
+
+    for each in bank:
+        while steps < each.steps:
+            parts, steps = filtered(B3), steps + 1
+        total, *cover = filtered(_HALF_STEP) if each.halved else parts
+        if gaps:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                total = total / cover[0]
+        yield each, total, np.broadcast_to(cover[0] if gaps else image.dtype.type(1), image.shape)

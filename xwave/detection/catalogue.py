@@ -1,0 +1,129 @@
+"""From the tables of the blocks to the catalogue."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xwave.detection import header
+from xwave.detection.gaussians import CENTRE, FLUX, LOGS, RHO, size_of
+from xwave.detection.positions import world_coordinates
+from xwave.detection.sources import BLENDED, BRIGHT, Table
+from xwave.transforms.labels import Labels
+
+_ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
+_LEAST_STARS = 5
+
+
+def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
+    """For each row of one image, the share of a star's flux that its Gaussian misses, or 0.
+
+    A faint star has the wings of the bright ones, though it cannot show them.
+    """
+    sizes = np.log(size_of(table["shape"], ndim))
+    excess = table["total"] / table["shape"][:, FLUX] - 1
+    clean = (
+        (table["significance"] > BRIGHT) & (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
+    )
+    if clean.sum() < _LEAST_STARS:
+        return np.zeros(len(sizes))
+    unlike = np.abs(sizes - np.quantile(sizes[clean], 0.35))
+    stars = np.flatnonzero(clean & (unlike < _ALIKE))
+    # The brighter half knows best.
+    stars = stars[np.argsort(-table["significance"][stars])][: max(len(stars) // 2, _LEAST_STARS)]
+    if len(stars) < _LEAST_STARS:
+        return np.zeros(len(sizes))
+    typical = np.median(excess[stars])
+    error = 1.86 * np.median(np.abs(excess[stars] - typical)) / np.sqrt(len(stars) - 1)
+    is_star = unlike < _ALIKE + 3 / table["significance"]
+    return is_star * typical * (typical > max(3 * error, 0.01))
+
+
+def _fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The fit's, which is the more precise, unless the curve of growth shows it to be wrong."""
+    starts = np.flatnonzero(np.diff(table["element"])) + 1
+    images = zip(*(np.split(column, starts) for column in table.values()))
+    wings = np.concatenate([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
+    flux, error = table["shape"][:, FLUX] * (1 + wings), table["flux_error"] * (1 + wings)
+    differs = np.abs(table["total"] - flux) > 3 * table["total_error"]
+    grown = np.where(wings > 0, differs & (table["total"] > 0), table["winged"])
+    return np.where(grown, table["total"], flux), np.where(grown, table["total_error"], error)
+
+
+def _ellipses(shapes: np.ndarray) -> Table:
+    _, high, wide = np.exp(shapes[:, LOGS]).T
+    yy, xx, xy = high**2, wide**2, shapes[:, RHO] * high * wide
+    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    theta = np.degrees(np.arctan2(2 * xy, xx - yy) / 2)
+    return {"a": np.sqrt(mean + spread), "b": np.sqrt(mean - spread), "theta": theta}
+
+
+def _columns(table: Table, image: xr.DataArray, labels: Labels) -> Table:
+    ndim = len(labels.dims)
+    axes = dict(zip("xyz"[:ndim], (2, 1, 0)))
+    columns = {name: table["centre"][:, axis] for name, axis in axes.items()}
+    columns["flux"], columns["flux_error"] = _fluxes(table, ndim)
+    columns |= {name: table[name] for name in ("significance", "scale")}
+    columns |= _ellipses(table["shape"])
+    columns |= {name: table[name] for name in ("flags", "id", "peak", "background")}
+    columns |= {f"{name}_error": table["position_error"][:, axis] for name, axis in axes.items()}
+    if ndim == 3:
+        columns |= {f"{n}_width": np.exp(table["shape"][:, LOGS[axis]]) for n, axis in axes.items()}
+    if "aperture" in table:
+        columns["flux_aperture"], columns["flux_aperture_error"] = table["aperture"].T
+    if beam := header.beam_area(image, labels.dims):
+        columns["flux_jy"], columns["flux_jy_error"] = (
+            columns["flux"] / beam,
+            columns["flux_error"] / beam,
+        )
+    return columns
+
+
+def catalogue(
+    tables: Sequence[Table], image: xr.DataArray, labels: Labels, modes: Sequence[str]
+) -> pd.DataFrame:
+    table = {name: np.concatenate([each[name] for each in tables]) for name in tables[0]}
+    centre = table["centre"] = table["seed"] + table["shape"][:, CENTRE]
+    pixels = dict(zip(labels.dims, centre.T[-len(modes) :]))
+    for (dim, values), mode in zip(pixels.items(), modes):
+        if mode == "wrap":
+            values -= image.sizes[dim] * np.floor((values + 0.5) / image.sizes[dim])
+    order = np.lexsort((table["id"], *centre.T[::-1], table["element"]))
+    table = {name: column[order] for name, column in table.items()}
+    columns = _columns(table, image, labels)
+    shape = [image.sizes[dim] for dim in labels.batch]
+    indices = np.unravel_index(table["element"], shape) if shape else ()
+    pixels = {dim: values[order] for dim, values in pixels.items()} | dict(
+        zip(labels.batch, indices)
+    )
+    batch = {str(dim): image[dim].to_numpy()[pixels[dim]] for dim in labels.batch}
+    world = world_coordinates(image, labels.dims, pixels)
+    frame = pd.DataFrame(_with_labels(columns, {"batch": batch, "world": world}))
+    if "units" in labels.attrs:
+        frame.attrs["units"] = str(labels.attrs["units"])
+    return frame
+
+
+_FIRST_NAMED = {
+    "x",
+    "y",
+    "z",
+    "flux",
+    "flux_error",
+    "significance",
+    "scale",
+    "a",
+    "b",
+    "theta",
+    "flags",
+}
+
+
+def _with_labels(columns: Table, groups: dict[str, Table]) -> Table:
+    """A label gives way to one of the first columns. The others give way to it, as `source_id`."""
+    first = {name: values for name, values in columns.items() if name in _FIRST_NAMED}
+    for prefix, more in groups.items():
+        first |= {f"{prefix}_{name}" if name in first else name: v for name, v in more.items()}
+    rest = {name: values for name, values in columns.items() if name not in _FIRST_NAMED}
+    return first | {f"source_{name}" if name in first else name: v for name, v in rest.items()}

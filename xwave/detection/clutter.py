@@ -1,0 +1,65 @@
+"""Each filter's noise as the image shows it: with unproven correlation, an uneven sky, confusion.
+
+It is read from the tail that has no sources, so that bright ones elsewhere hide nothing.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from xwave.detection import bank, seeds
+from xwave.kernels.window import Window
+
+_SAMPLES, _WIDEST_STRIDE = 12000, 33
+_EDGES = np.sinh(np.linspace(-9, 9, 451))
+_TAIL = np.array([0.05, 0.25])
+_LEAST_SAMPLES = 30
+
+
+def _lattice(window: Window, origin: Sequence[int], own: bank.Filter) -> np.ndarray:
+    """Places in the core that are tied to the whole image's origin."""
+    apart = (math.prod(span.size for span in window) / _SAMPLES) ** (1 / len(window))
+    stride = int(max(min(apart, _WIDEST_STRIDE), own.size)) | 1  # odd, to meet no pattern
+    lines = [np.zeros(1, int)] * (3 - len(window))
+    for span, first in zip(window, origin[-len(window) :]):
+        phase = min(stride, span.size) // 2
+        lines.append(
+            np.arange(span.start + (phase - span.start) % stride, span.stop, stride) - first
+        )
+    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
+
+
+def histograms(
+    image: np.ndarray,
+    rms: np.ndarray,
+    filters: Sequence[bank.Filter],
+    window: Window,
+    origin: Sequence[int],
+) -> np.ndarray:
+    """By filter, of how far samples lie above their sky, in σ of white noise."""
+    counts = []
+    for own, plane, cover in bank.smoothed(image, filters):
+        places = _lattice(window, origin, own)
+        at = tuple(places.T)
+        found = seeds.contrasts(plane, rms, own.norm, places, own.probe) * np.sqrt(cover[at])
+        found = found[np.isfinite(found) & np.isfinite(image[at])]
+        counts.append(np.histogram(np.clip(found, _EDGES[0], _EDGES[-1]), _EDGES)[0])
+    return np.array(counts)
+
+
+def _spread(counts: np.ndarray) -> float:
+    if counts.sum() < _LEAST_SAMPLES:
+        return 0
+    shares = np.r_[0, np.cumsum(counts)] / counts.sum()
+    widths = (np.ptp(np.interp(tail, shares, _EDGES)) for tail in (_TAIL, 1 - _TAIL))
+    return min(widths) / np.ptp(ndtri(_TAIL))
+
+
+def colours(counts: np.ndarray) -> np.ndarray:
+    """Each filter's noise over that of white noise; 0 where the image is too small to tell."""
+    found = np.apply_along_axis(lambda each: float(_spread(each)), -1, counts)
+    for i in range(1, found.shape[-1]):
+        found[..., i] = np.where(found[..., i] > 0, found[..., i], found[..., i - 1])
+    return found

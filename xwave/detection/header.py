@@ -1,0 +1,43 @@
+"""What a FITS header says that bears on photometry."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+
+import xarray as xr
+
+from xwave import _checks, _wcs
+
+_NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[EeDd][-+]?\d+)?)"
+
+
+def _numbers(image: xr.DataArray, pattern: str) -> list[float]:
+    """From the last card that matches."""
+    text = str(image.attrs.get(_wcs.HEADER, ""))
+    found = (re.match(pattern, text[i : i + 80]) for i in reversed(range(0, len(text), 80)))
+    match = next(filter(None, found), None)
+    return [float(each.upper().replace("D", "E")) for each in match.groups()] if match else []
+
+
+def saturation(image: xr.DataArray) -> float:
+    """The value from which samples are saturated; inf if none is stated."""
+    return next((v for v in _numbers(image, f"SATURATE{_NUMBER}") if v > 0), math.inf)
+
+
+def beam_area(image: xr.DataArray, dims: Sequence[Hashable]) -> float | None:
+    """In pixels, if the image is in Jy/beam and states its beam, in cards or as AIPS does."""
+    units = re.sub(r"[\s.*^()]", "", str(image.attrs.get("units", ""))).lower()
+    beam = [*_numbers(image, f"BMAJ{_NUMBER}"), *_numbers(image, f"BMIN{_NUMBER}")]
+    beam = beam or _numbers(image, rf"HISTORY.*BMAJ{_NUMBER}\s*BMIN{_NUMBER}")
+    if units not in ("jy/beam", "jybeam-1", "beam-1jy") or not beam or min(beam) <= 0:
+        return None
+    try:
+        found, axes = _wcs.wcs(image), _wcs.pixel_axes(image)
+        sky = [axes.get(axis + 1) for axis in (found.wcs.lng, found.wcs.lat)]
+        if not all(name is not None and {*image[name].dims} & {*dims} for name in sky):
+            return None
+        pixel = found.proj_plane_pixel_area().to_value("deg2")
+    except ValueError as error:
+        _checks.warn(f"the catalogue has no flux in Jy: {error}")
+        return None
+    return math.pi / (4 * math.log(2)) * beam[0] * beam[-1] / pixel

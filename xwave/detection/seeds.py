@@ -1,0 +1,329 @@
+"""Peaks of a smoothed block (z, y, x) that stand above the sky round them.
+
+The sky is the median of a ring of samples. Unlike a wavelet's negative lobe it ignores a neighbour,
+whether that is a bright star or a hole. All is relative to the peak, so where the block begins
+changes no bit.
+"""
+
+import math
+
+import numpy as np
+
+from xwave.detection.bank import GAP_REACH, Probe
+from xwave.detection.constants import Constants
+from xwave.kernels.jit import jit
+
+Point = tuple[int, int, int]
+Vector = tuple[float, float, float]
+
+# A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
+HEIGHT, LEVEL, SKY, WIDTH = range(11, 15)
+_LEAST_SAMPLES = 8
+
+
+@jit
+def _at(plane: np.ndarray, z: int, y: int, x: int) -> float:
+    inside = 0 <= z < plane.shape[0] and 0 <= y < plane.shape[1] and 0 <= x < plane.shape[2]
+    return np.float64(plane[z, y, x]) if inside else np.nan
+
+
+@jit
+def _along(plane: np.ndarray, at: Point, axis: int, step: int) -> float:
+    z, y, x = at
+    return _at(plane, z + step * (axis == 0), y + step * (axis == 1), x + step * (axis == 2))
+
+
+@jit
+def _slope(plane: np.ndarray, at: Point, axis: int, near: int, far: int, level: float) -> float:
+    """As much as both sides and the way across agree on. So the rim of a plateau has none."""
+    before, after = _along(plane, at, axis, -near), _along(plane, at, axis, near)
+    low, high = np.inf, -np.inf
+    for slope in (
+        (before - _along(plane, at, axis, -far)) / (far - near),
+        (after - before) / (2 * near),
+        (_along(plane, at, axis, far) - after) / (far - near),
+    ):
+        if not np.isnan(slope):
+            low, high = min(low, slope), max(high, slope)
+    agreed = max(low, 0.0) + min(high, 0.0) if low <= high else 0.0
+    return agreed if abs(agreed) * far > level else 0.0
+
+
+@jit
+def _tilt(plane: np.ndarray, at: Point, near: int, far: int, level: float) -> Vector:
+    return (
+        _slope(plane, at, 0, near, far, level),
+        _slope(plane, at, 1, near, far, level),
+        _slope(plane, at, 2, near, far, level),
+    )
+
+
+@jit
+def _levelled(plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int) -> float:
+    """The sample at an offset from `at`, without the sky's slope."""
+    return _at(plane, at[0] + z, at[1] + y, at[2] + x) - (z * tilt[0] + y * tilt[1] + x * tilt[2])
+
+
+@jit
+def _sky(
+    plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, room: np.ndarray
+) -> tuple[float, float]:
+    """The ring's median, and its σ as the dark side shows it."""
+    count = 0
+    for i in range(len(ring)):
+        room[0, count] = _levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2])
+        count += not np.isnan(room[0, count])
+    if count < _LEAST_SAMPLES:
+        return np.nan, np.nan
+    # Sorting by counting has no branches to mispredict. Ties leave holes.
+    for i in range(count):
+        room[1, i] = np.nan
+    for i in range(count):
+        rank, value = 0, room[0, i]
+        for j in range(count):
+            rank += room[0, j] < value
+        room[1, rank] = value
+    for i in range(1, count):
+        room[1, i] = room[1, i - 1] if np.isnan(room[1, i]) else room[1, i]
+    median = (room[1, (count - 1) // 2] + room[1, count // 2]) / 2
+    return median, (median - room[1, count // 5]) / 0.8
+
+
+@jit
+def contrasts(
+    plane: np.ndarray, rms: np.ndarray, unit: float, places: np.ndarray, probe: Probe
+) -> np.ndarray:
+    """How far each of `places` lies above its sky, in `unit` times `rms`; NaN where it is flat."""
+    out, room = np.empty(len(places)), np.empty((2, len(probe.ring)))
+    for i in range(len(places)):
+        at = places[i, 0], places[i, 1], places[i, 2]
+        level = unit * rms[at]
+        sky, _ = _sky(plane, at, _tilt(plane, at, probe.near, probe.far, level), probe.ring, room)
+        out[i] = (plane[at] - sky) / level if plane[at] != sky else np.nan
+    return out
+
+
+@jit
+def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> float:
+    """The height of the highest line through `at`: a spike, a bad column or an edge."""
+    highest = -np.inf
+    for i in range(len(rays)):
+        lowest, count = np.inf, 0
+        for j in range(rays.shape[1]):
+            value = _levelled(plane, at, tilt, rays[i, j, 0], rays[i, j, 1], rays[i, j, 2])
+            if not np.isnan(value):
+                lowest, count = min(lowest, value), count + 1
+        highest = max(highest, lowest) if count > 2 else highest
+    return highest
+
+
+@jit
+def _summit(
+    plane: np.ndarray,
+    image: np.ndarray,
+    at: Point,
+    tilt: Vector,
+    dip: float,
+    reach: int,
+    seen: np.ndarray,
+    queue: np.ndarray,
+    moments: np.ndarray,
+) -> bool:
+    """Whether all that joins `at` within `dip` of it is lower, and ends within `reach`.
+
+    Gaps join, so that a masked core has one summit. `moments` get its centre and variances.
+    """
+    top, middle, deep = np.float64(plane[at]), seen.shape[1] // 2, min(len(seen) - 1, 1)
+    count, done, alone, closed = 1, 0, True, True
+    queue[0] = 0
+    seen[middle * deep, middle, middle] = True
+    while alone and done < count:
+        z0, y0, x0 = queue[done, 0], queue[done, 1], queue[done, 2]
+        done += 1
+        for z in range(z0 - deep, z0 + deep + 1):
+            for y in range(y0 - 1, y0 + 2):
+                for x in range(x0 - 1, x0 + 2):
+                    place = at[0] + z, at[1] + y, at[2] + x
+                    if seen[z + middle * deep, y + middle, x + middle] or not (
+                        0 <= place[0] < image.shape[0]
+                        and 0 <= place[1] < image.shape[1]
+                        and 0 <= place[2] < image.shape[2]
+                    ):
+                        continue
+                    value, gap = _levelled(plane, at, tilt, z, y, x), np.isnan(image[place])
+                    if not (gap or value > top - dip):
+                        continue
+                    if not gap and (value > top or (value == top and place < at)):
+                        alone = False
+                    if max(abs(z), abs(y), abs(x)) >= middle:
+                        closed = False
+                        continue
+                    seen[z + middle * deep, y + middle, x + middle] = True
+                    queue[count, 0], queue[count, 1], queue[count, 2] = z, y, x
+                    count += 1
+    moments[:] = 0
+    total, gaps, extent = 0.0, False, 0
+    for i in range(count):
+        z, y, x = queue[i, 0], queue[i, 1], queue[i, 2]
+        seen[z + middle * deep, y + middle, x + middle] = False
+        if np.isnan(image[at[0] + z, at[1] + y, at[2] + x]):
+            weight, gaps = 1.0 * closed, True
+        else:
+            weight = 1 + (_levelled(plane, at, tilt, z, y, x) - top) / dip
+            extent = max(extent, abs(z), abs(y), abs(x))
+        total += weight
+        for axis in range(3):
+            moments[0, axis] += weight * queue[i, axis]
+            moments[1, axis] += weight * queue[i, axis] ** 2
+    for axis in range(3):
+        moments[0, axis] /= total
+        moments[1, axis] = moments[1, axis] / total - moments[0, axis] ** 2
+    return alone and total > 0 and (gaps or extent < reach - 1)
+
+
+@jit
+def _log_share(
+    plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int, row: np.ndarray
+) -> float:
+    share = (_levelled(plane, at, tilt, z, y, x) - row[SKY]) / row[HEIGHT]
+    return np.nan if np.isnan(share) else math.log(max(share, 0.02))
+
+
+@jit
+def _guess(
+    plane: np.ndarray, at: Point, tilt: Vector, probe: Probe, least: np.ndarray, row: np.ndarray
+) -> None:
+    """The Gaussian whose logarithm curves as the peak's does; if faint, the filter's own."""
+    blur, step = probe.variance, max(round(math.sqrt(2 * probe.variance)), 1)
+    trust = 1 / (1 + (10 * row[LEVEL] / row[HEIGHT]) ** 2)
+    centre, flux = _log_share(plane, at, tilt, 0, 0, 0, row), row[HEIGHT]
+    twist = 0.0
+    for y, x in ((step, step), (step, -step), (-step, step), (-step, -step)):
+        twist += np.sign(y * x) * _log_share(plane, at, tilt, 0, y, x, row) / (4 * step**2)
+    # By axis: the curvature and the slope, and then the smoothed source's variance.
+    shape = np.zeros((3, 3))
+    for axis in range(3 - probe.ndim, 3):
+        z, y, x = step * (axis == 0), step * (axis == 1), step * (axis == 2)
+        before = _log_share(plane, at, tilt, -z, -y, -x, row)
+        after = _log_share(plane, at, tilt, z, y, x, row)
+        before, after = (
+            (after if np.isnan(before) else before),
+            (before if np.isnan(after) else after),
+        )
+        curvature = (2 * centre - before - after) / step**2
+        known = not np.isnan(curvature)
+        shape[0, axis] = min(max(curvature, 0.1 / blur), 0.85 / blur) if known else 0.5 / blur
+        shape[1, axis] = (after - before) / (2 * step) if known else 0.0
+    rho = twist / math.sqrt(shape[0, 1] * shape[0, 2])
+    rho = 0.0 if np.isnan(rho) else trust * min(max(rho, -0.8), 0.8)
+    for axis in range(3 - probe.ndim, 3):
+        offset = min(max(shape[1, axis] / shape[0, axis], -0.5 * step), 0.5 * step)
+        variance = 1 / shape[0, axis] / (1 - rho * rho * (axis > 0))
+        shape[2, axis] = variance = max(variance**trust * (2 * blur) ** (1 - trust), least[axis])
+        flux *= math.sqrt(2 * math.pi * variance) * math.exp(offset**2 / variance / 2)
+        row[3 + (6, 1, 2)[axis]] = offset
+        row[3 + (7, 3, 4)[axis]] = math.log(max(variance - blur, 0.2)) / 2
+    row[3] = flux * math.sqrt(1 - rho * rho)
+    rho *= math.sqrt(shape[2, 1] * shape[2, 2]) / math.exp(row[3 + 3] + row[3 + 4])
+    row[3 + 5] = min(max(rho, -0.85), 0.85)
+
+
+@jit
+def _level(rms: np.ndarray, cover: np.ndarray, at: Point, probe: Probe, room: np.ndarray) -> float:
+    """A pixel's noise, raised by as much as edges and gaps leave the filter fewer samples."""
+    sigma, variance = np.float64(rms[at]), 1 / cover[at]
+    if rms.strides[1] or rms.strides[2]:
+        # A map may follow the photons of the source itself.
+        around, _ = _sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room)
+        sigma = max(0.8 * sigma, around) if around > 0 else sigma
+    for axis in range(3 - probe.ndim, 3):
+        for distance in (at[axis], rms.shape[axis] - 1 - at[axis]):
+            if distance < probe.near:
+                variance *= 1 + math.exp(-(distance**2) / probe.variance)
+    return sigma * math.sqrt(variance)
+
+
+@jit
+def _folded(index: int, size: int) -> int:
+    return max(min(abs(index), 2 * size - 2 - abs(index)), 0)
+
+
+@jit
+def _hints(plane: np.ndarray, rms: np.ndarray, factor: float, near: int) -> list[Point]:
+    """The few samples worth a look: above two others in line, and a peak on their slope."""
+    found, (depth, height, width) = [(0, 0, 0)], plane.shape
+    for z in range(depth):
+        for y in range(height):
+            line, noise = plane[z, y], rms[z, y]
+            up, down = plane[z, _folded(y - near, height)], plane[z, _folded(y + near, height)]
+            above, below = plane[z, _folded(y - 1, height)], plane[z, _folded(y + 1, height)]
+            for x in range(width):
+                value = line[x]
+                left, right = line[_folded(x - near, width)], line[_folded(x + near, width)]
+                if not 2 * value - min(left + right, up[x] + down[x]) > 2 * factor * noise[x]:
+                    continue
+                across, along = (down[x] - up[x]) / (2 * near), (right - left) / (2 * near)
+                if not (
+                    line[_folded(x + 1, width)] - value > max(along, 0)
+                    or line[_folded(x - 1, width)] - value > max(-along, 0)
+                    or below[x] - value > max(across, 0)
+                    or above[x] - value > max(-across, 0)
+                ):
+                    found.append((z, y, x))
+    return found[1:]
+
+
+@jit
+def find(
+    image: np.ndarray,
+    plane: np.ndarray,
+    cover: np.ndarray,
+    rms: np.ndarray,
+    unit: float,
+    k: float,
+    probe: Probe,
+    trusted: bool,
+    rounding: float,
+    limits: Constants,
+) -> np.ndarray:
+    """A row for each seed. The plane's noise is `unit` times `rms`.
+
+    Unless that is `trusted`, a sky that varies more raises it.
+    """
+    hints = _hints(plane, rms, limits.hint * k * unit, probe.near)
+    rows, count = np.zeros((len(hints), WIDTH)), 0
+    side, stray = 2 * max(probe.far, GAP_REACH) + 1, max(math.sqrt(2 * probe.variance), GAP_REACH)
+    seen = np.zeros((side if probe.ndim == 3 else 1, side, side), np.bool_)
+    queue, room = np.empty((seen.size, 3), np.int64), np.empty((2, len(probe.ring)))
+    moments = np.empty((2, 3))
+    for at in hints:
+        top = np.float64(plane[at])
+        floor = rounding * abs(top)  # is no source, even where there is no noise
+        own = max(unit * rms[at], floor)
+        tilt = _tilt(plane, at, probe.near, probe.far, own)
+        sky, spread = _sky(plane, at, tilt, probe.ring, room)
+        height = top - sky
+        if not height > 0.8 * k * own:
+            continue
+        level = max(unit * _level(rms, cover, at, probe, room), floor)
+        level = level if trusted else max(level, spread / limits.restless)
+        if not height > k * level:
+            continue
+        dip = min(max(limits.dip * max(level, own), limits.least_dip * height), height / 2)
+        if top - _ridge(plane, at, tilt, probe.rays) < max(limits.above_ridge * k * level, dip):
+            continue
+        if not _summit(plane, image, at, tilt, dip, probe.far, seen, queue, moments):
+            continue
+        if np.abs(moments[0]).max() >= stray:
+            continue
+        row = rows[count]
+        row[HEIGHT], row[LEVEL], row[SKY] = height, level, sky
+        centre = (
+            at[0] + round(moments[0, 0]),
+            at[1] + round(moments[0, 1]),
+            at[2] + round(moments[0, 2]),
+        )
+        row[0], row[1], row[2] = centre
+        _guess(plane, centre, tilt, probe, moments[1], row)
+        count += 1
+    return rows[:count]
