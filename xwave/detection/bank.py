@@ -25,6 +25,7 @@ class Probe(NamedTuple):
     near: int
     far: int
     variance: float  # the filter's
+    norm: float
     ndim: int
 
 
@@ -67,7 +68,7 @@ class Filter:
         directions = np.concatenate([_circle(_DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
         rays = directions[:, None] * np.array([-far, -near, near, far])[:, None]
         ring, rays = (np.rint(each).astype(np.int64) for each in (np.r_[ring, -ring], rays))
-        return Probe(ring, rays, near, far, self.variance, self.ndim)
+        return Probe(ring, rays, near, far, self.variance, self.norm, self.ndim)
 
     @property
     def depth(self) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection import clutter, growth, spikes
+from xwave.detection import clutter, defects, growth
 from xwave.detection.sources import Search, Table
 from xwave.kernels.window import Trailing, Window, as_float, cut, read, subdivided
 from xwave.noise.levels import Unpack
@@ -68,7 +68,7 @@ class Detector:
 
     @property
     def clutter_depth(self) -> int:
-        return spikes.DEPTH + self.search.filters[-1].depth
+        return defects.DEPTH + self.search.filters[-1].depth
 
     @property
     def label_depth(self) -> int:

@@ -1,6 +1,7 @@
 """Each filter's noise as the image shows it: with unproven correlation, an uneven sky, confusion.
 
-It is read from the tail that has no sources, so that bright ones elsewhere hide nothing.
+It is read where the sky is calmest, and from the tail that has no sources, so that bright ones
+elsewhere hide nothing.
 """
 
 import math
@@ -13,9 +14,11 @@ from xwave.detection import bank, seeds
 from xwave.kernels.window import Window
 
 _SAMPLES, _WIDEST_STRIDE = 12000, 33
-_EDGES = np.sinh(np.linspace(-9, 9, 451))
+_EDGES = np.sinh(np.linspace(-9, 9, 301))
+_RANGES = np.geomspace(2, 2e4, 25)
+_CALM = 0.5  # the share of the samples that count
 _TAIL = np.array([0.05, 0.25])
-_LEAST_SAMPLES = 30
+_LEAST_SAMPLES = 50
 
 
 def _lattice(window: Window, origin: Sequence[int], own: bank.Filter) -> np.ndarray:
@@ -38,20 +41,25 @@ def histograms(
     window: Window,
     origin: Sequence[int],
 ) -> np.ndarray:
-    """By filter, of how far samples lie above their sky, in σ of white noise."""
+    """By filter, of the sky's range and of how far samples lie above it, in σ of white noise."""
     counts = []
     for own, plane, cover in bank.smoothed(image, filters):
         places = _lattice(window, origin, own)
         at = tuple(places.T)
         found = seeds.contrasts(plane, rms, own.norm, places, own.probe) * np.sqrt(cover[at])
-        found = found[np.isfinite(found) & np.isfinite(image[at])]
-        counts.append(np.histogram(np.clip(found, _EDGES[0], _EDGES[-1]), _EDGES)[0])
+        heights, ranges = found[:, np.isfinite(found[0] + image[at]) & (found[0] != 0)]
+        bins = np.searchsorted(_RANGES, ranges), np.searchsorted(_EDGES[1:-1], heights)
+        counts.append(np.zeros((len(_RANGES) + 1, len(_EDGES) - 1), np.int64))
+        np.add.at(counts[-1], bins, 1)
     return np.array(counts)
 
 
 def _spread(counts: np.ndarray) -> float:
-    if counts.sum() < _LEAST_SAMPLES:
+    sizes = counts.sum(axis=1)
+    if sizes.sum() < _LEAST_SAMPLES:
         return 0
+    room = _CALM * sizes.sum() - (np.cumsum(sizes) - sizes)
+    counts = np.clip(room / np.maximum(sizes, 1), 0, 1) @ counts
     shares = np.r_[0, np.cumsum(counts)] / counts.sum()
     widths = (np.ptp(np.interp(tail, shares, _EDGES)) for tail in (_TAIL, 1 - _TAIL))
     return min(widths) / np.ptp(ndtri(_TAIL))
@@ -59,7 +67,7 @@ def _spread(counts: np.ndarray) -> float:
 
 def colours(counts: np.ndarray) -> np.ndarray:
     """Each filter's noise over that of white noise; 0 where the image is too small to tell."""
-    found = np.apply_along_axis(lambda each: float(_spread(each)), -1, counts)
+    found = np.vectorize(_spread, otypes=[float], signature="(r,h)->()")(counts)
     for i in range(1, found.shape[-1]):
         found[..., i] = np.where(found[..., i] > 0, found[..., i], found[..., i - 1])
     return found

@@ -9,6 +9,7 @@ from xwave.kernels.jit import jit
 
 _FIRST, _STEP = 2.5, 1.3  # shell n ends at _FIRST · _STEP^n σ
 _LEAST, _MOST = 3, 24  # shells
+_TAIL_DOUBT = 0.25  # of the flux that is extrapolated
 _FLAT = 0.03  # of its height: within this of the highest sample, a top is flat
 
 
@@ -196,7 +197,8 @@ def grow(
         if last > _LEAST + 1 and before > 0:
             ratio = min(math.sqrt(max(gain, 0) / before), 0.78)
             tail = ratio / (1 - ratio)
-        out[r, TOTAL], out[r, TOTAL_ERROR] = _extrapolated(shells, last, tail, fitted[FLUX])
+        out[r, TOTAL], error = _extrapolated(shells, last, tail, fitted[FLUX])
+        out[r, TOTAL_ERROR] = math.hypot(error, _TAIL_DOUBT * tail * gain * (last > _LEAST))
         out[r, OUTER_SKY] = fitted[SKY] + shells[last, 1]
         out[r, UNFINISHED] = unfinished and tail * gain > 0.1 * out[r, TOTAL]
         out[r, EXTENT] = 0

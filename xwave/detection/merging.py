@@ -1,5 +1,6 @@
 """One source, one seed: the seeds of each filter are weighed against those of the finer ones."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,10 +9,12 @@ from scipy.spatial import KDTree
 
 from xwave.detection import constants, seeds
 from xwave.detection.bank import Filter
-from xwave.detection.gaussians import CENTRE, blurred_at, size_of
+from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
 
 # In σ of the smoothed source: what lies under a seed, and what may add to its height.
 _UNDER, _FELT = 2.0, 3.5
+_GLARE, _GLARE_REACH = 15, 20  # a ratio of brightness; σ of the brighter
+_CROSS = np.array([(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])
 
 
 class Seeds(NamedTuple):
@@ -19,12 +22,13 @@ class Seeds(NamedTuple):
     shape: np.ndarray  # a first guess at the Gaussian, centred relative to `at`
     height: np.ndarray  # above the sky, under its filter
     level: np.ndarray  # the noise of that
+    doubt: np.ndarray  # the same, raised where the sky round it is restless
     sky: np.ndarray
     filter: np.ndarray  # its place in the bank
 
     @classmethod
     def of(cls, rows: np.ndarray, number: int) -> "Seeds":
-        columns = (rows[:, i] for i in (seeds.HEIGHT, seeds.LEVEL, seeds.SKY))
+        columns = (rows[:, i] for i in (seeds.HEIGHT, seeds.LEVEL, seeds.DOUBT, seeds.SKY))
         at = rows[:, :3].astype(np.int64)
         return cls(at, rows[:, 3 : seeds.HEIGHT], *columns, np.full(len(rows), number))
 
@@ -52,7 +56,9 @@ def depth(bank: list[Filter]) -> int:
     return total
 
 
-def merged(known: Seeds, new: Seeds, bank: list[Filter], k: np.ndarray) -> Seeds:
+def merged(
+    known: Seeds, new: Seeds, bank: list[Filter], k: np.ndarray, size: tuple[int, ...]
+) -> Seeds:
     """`new` are of one filter, coarser than all the `known`. `k` has a threshold for each filter.
 
     A new seed that explains more of the image than the known ones under it replaces them, but for
@@ -71,11 +77,15 @@ def merged(known: Seeds, new: Seeds, bank: list[Filter], k: np.ndarray) -> Seeds
     under = np.linalg.norm(apart, axis=1) <= _UNDER * own.size
     same = under & (distance < np.maximum(size_of(theirs, own.ndim), 1))
     shares = blurred_at(theirs, apart, own.variance, own.ndim)
+    for axis, end in itertools.product(range(3 - own.ndim, 3), (0, 1)):  # their mirror images
+        ours, others = (each[:, axis] - end * (size[axis] - 1) for each in (new.at[j], known.at[i]))
+        shares *= 1 + np.exp(-2 * ours * others / (own.variance + np.exp(2 * theirs[:, LOGS[axis]])))
     beyond, left = (new.height - for_each_new(each) for each in (shares * ~under, shares))
     rivals = np.sqrt(for_each_new(under * known.significance[i] ** 2))
-    wins = beyond / new.level > np.maximum(rivals, k[new.filter])
-    wins &= (left > 0) | (for_each_new(under) <= 1)
-    stands = left > np.maximum(k[new.filter] * new.level, limits.own_source * new.height)
+    wins = beyond / new.level > rivals
+    bar = k[new.filter] * new.doubt
+    wins &= (beyond > bar) & ((left > bar) | (for_each_new(under) <= 1))
+    stands = left > np.maximum(bar, limits.own_source * new.height)
     added = np.where(rivals > 0, wins | (stands & (for_each_new(same) == 0)), stands)
 
     blur = np.array([each.variance for each in bank])[known.filter[i]]
@@ -85,3 +95,25 @@ def merged(known: Seeds, new: Seeds, bank: list[Filter], k: np.ndarray) -> Seeds
     kept = np.ones(len(known.at), bool)
     kept[i[under & (wins & added)[j] & (same | faded)]] = False
     return Seeds(*map(np.concatenate, zip(known.only(kept), new.only(added))))
+
+
+def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int) -> np.ndarray:
+    """Whether each of `which` is part of a far brighter source's rings or spikes.
+
+    It is if the image is about as high at two of the three places a quarter turn apart round that.
+    """
+    peaks = blurred_at(found.shape, found.shape[:, CENTRE], 0, ndim)
+    bright = np.flatnonzero(found.significance > _GLARE * found.significance.min(initial=np.inf))
+    j, i = pairs(found.at[which], found.at[bright], reach)
+    j, i = which[j], bright[i]
+    arm = found.at[j] - found.at[i] - found.shape[i][:, CENTRE]
+    close = np.linalg.norm(arm, axis=1) < _GLARE_REACH * size_of(found.shape[i], ndim)
+    close &= (peaks[i] > _GLARE * peaks[j]) & (found.significance[i] > _GLARE * found.significance[j])
+    j, i, arm = j[close], i[close], arm[close]
+    heights = []
+    for _ in range(4):
+        places = found.at[i] + np.rint(found.shape[i][:, CENTRE] + arm).astype(int)
+        patch = np.clip(places[:, None] + _CROSS, 0, np.array(image.shape) - 1)
+        heights.append(image[tuple(patch.T)].mean(axis=0, dtype=float) - found.sky[j])
+        arm = arm[:, [0, 2, 1]] * [1, 1, -1]
+    return np.isin(which, j[(np.array(heights[1:]) > 0.5 * heights[0]).sum(axis=0) >= 2])

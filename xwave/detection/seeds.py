@@ -17,8 +17,9 @@ Point = tuple[int, int, int]
 Vector = tuple[float, float, float]
 
 # A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
-HEIGHT, LEVEL, SKY, WIDTH = range(11, 15)
+HEIGHT, LEVEL, DOUBT, SKY, WIDTH = range(11, 16)
 _LEAST_SAMPLES = 8
+_PATCH = 5  # how far round a faint peak the noise is looked at again
 
 
 @jit
@@ -67,14 +68,14 @@ def _levelled(plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int
 @jit
 def _sky(
     plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, room: np.ndarray
-) -> tuple[float, float]:
-    """The ring's median, and its σ as the dark side shows it."""
+) -> tuple[float, float, float]:
+    """The ring's median, its σ as the dark side shows it, and its range."""
     count = 0
     for i in range(len(ring)):
         room[0, count] = _levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2])
         count += not np.isnan(room[0, count])
     if count < _LEAST_SAMPLES:
-        return np.nan, np.nan
+        return np.nan, np.nan, np.nan
     # Sorting by counting has no branches to mispredict. Ties leave holes.
     for i in range(count):
         room[1, i] = np.nan
@@ -85,21 +86,23 @@ def _sky(
         room[1, rank] = value
     for i in range(1, count):
         room[1, i] = room[1, i - 1] if np.isnan(room[1, i]) else room[1, i]
-    median = (room[1, (count - 1) // 2] + room[1, count // 2]) / 2
-    return median, (median - room[1, count // 5]) / 0.8
+    ranked, last = room[1], count - 1
+    median = (ranked[last // 2] + ranked[count // 2]) / 2
+    return median, (ranked[2 * count // 5] - ranked[count // 10]) / 1.03, ranked[last] - ranked[0]
 
 
 @jit
 def contrasts(
     plane: np.ndarray, rms: np.ndarray, unit: float, places: np.ndarray, probe: Probe
 ) -> np.ndarray:
-    """How far each of `places` lies above its sky, in `unit` times `rms`; NaN where it is flat."""
-    out, room = np.empty(len(places)), np.empty((2, len(probe.ring)))
+    """How far each of `places` lies above its sky, and that sky's range, in `unit` times `rms`."""
+    out, room = np.empty((2, len(places))), np.empty((2, len(probe.ring)))
     for i in range(len(places)):
         at = places[i, 0], places[i, 1], places[i, 2]
         level = unit * rms[at]
-        sky, _ = _sky(plane, at, _tilt(plane, at, probe.near, probe.far, level), probe.ring, room)
-        out[i] = (plane[at] - sky) / level if plane[at] != sky else np.nan
+        tilt = _tilt(plane, at, probe.near, probe.far, level)
+        sky, _, unrest = _sky(plane, at, tilt, probe.ring, room)
+        out[0, i], out[1, i] = (plane[at] - sky) / level, unrest / level
     return out
 
 
@@ -118,9 +121,22 @@ def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> floa
 
 
 @jit
+def _drop(plane: np.ndarray, at: Point, probe: Probe) -> float:
+    """The least, over directions, by which the plane falls close by. A galaxy's flank has little."""
+    least, step = np.inf, 1.5 * math.sqrt(2 * probe.variance)
+    for down, across in ((0.0, 1.0), (1.0, 0.0), (0.7, 0.7), (0.7, -0.7)):
+        y, x = round(step * down), round(step * across)
+        sides = _at(plane, at[0], at[1] + y, at[2] + x) + _at(plane, at[0], at[1] - y, at[2] - x)
+        if not np.isnan(sides):
+            least = min(least, plane[at] - sides / 2)
+    return least
+
+
+@jit
 def _summit(
     plane: np.ndarray,
     image: np.ndarray,
+    whole: np.ndarray,
     at: Point,
     tilt: Vector,
     dip: float,
@@ -153,8 +169,8 @@ def _summit(
                     value, gap = _levelled(plane, at, tilt, z, y, x), np.isnan(image[place])
                     if not (gap or value > top - dip):
                         continue
-                    if not gap and (value > top or (value == top and place < at)):
-                        alone = False
+                    if value > top or (value == top and place < at):
+                        alone &= np.isnan(whole[place])
                     if max(abs(z), abs(y), abs(x)) >= middle:
                         closed = False
                         continue
@@ -195,7 +211,7 @@ def _guess(
 ) -> None:
     """The Gaussian whose logarithm curves as the peak's does; if faint, the filter's own."""
     blur, step = probe.variance, max(round(math.sqrt(2 * probe.variance)), 1)
-    trust = 1 / (1 + (10 * row[LEVEL] / row[HEIGHT]) ** 2)
+    trust = 1 / (1 + (10 * row[DOUBT] / row[HEIGHT]) ** 2)
     centre, flux = _log_share(plane, at, tilt, 0, 0, 0, row), row[HEIGHT]
     twist = 0.0
     for y, x in ((step, step), (step, -step), (-step, step), (-step, -step)):
@@ -234,13 +250,25 @@ def _level(rms: np.ndarray, cover: np.ndarray, at: Point, probe: Probe, room: np
     sigma, variance = np.float64(rms[at]), 1 / cover[at]
     if rms.strides[1] or rms.strides[2]:
         # A map may follow the photons of the source itself.
-        around, _ = _sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room)
+        around = _sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room)[0]
         sigma = max(0.8 * sigma, around) if around > 0 else sigma
     for axis in range(3 - probe.ndim, 3):
         for distance in (at[axis], rms.shape[axis] - 1 - at[axis]):
             if distance < probe.near:
                 variance *= 1 + math.exp(-(distance**2) / probe.variance)
     return sigma * math.sqrt(variance)
+
+
+@jit
+def _rougher(image: np.ndarray, at: Point, sigma: float) -> bool:
+    """Whether the pixels round `at` are noisier than that, as in a strip too thin for the map."""
+    votes, z = 0, at[0]
+    for y in range(at[1] - _PATCH, at[1] + _PATCH):
+        for x in range(at[2] - _PATCH, at[2] + _PATCH):
+            twist = _at(image, z, y, x) + _at(image, z, y + 1, x + 1)
+            twist = abs(twist - _at(image, z, y + 1, x) - _at(image, z, y, x + 1)) / 2
+            votes += int(twist > 0.6745 * sigma) - int(twist <= 0.6745 * sigma)  # the median
+    return votes > 0
 
 
 @jit
@@ -276,6 +304,7 @@ def _hints(plane: np.ndarray, rms: np.ndarray, factor: float, near: int) -> list
 @jit
 def find(
     image: np.ndarray,
+    whole: np.ndarray,
     plane: np.ndarray,
     cover: np.ndarray,
     rms: np.ndarray,
@@ -288,7 +317,8 @@ def find(
 ) -> np.ndarray:
     """A row for each seed. The plane's noise is `unit` times `rms`.
 
-    Unless that is `trusted`, a sky that varies more raises it.
+    Unless that is `trusted`, a sky that varies more raises it. `whole` is what was smoothed: the
+    image with its masked cores filled.
     """
     hints = _hints(plane, rms, limits.hint * k * unit, probe.near)
     rows, count = np.zeros((len(hints), WIDTH)), 0
@@ -301,23 +331,29 @@ def find(
         floor = rounding * abs(top)  # is no source, even where there is no noise
         own = max(unit * rms[at], floor)
         tilt = _tilt(plane, at, probe.near, probe.far, own)
-        sky, spread = _sky(plane, at, tilt, probe.ring, room)
+        sky, spread, _ = _sky(plane, at, tilt, probe.ring, room)
         height = top - sky
         if not height > 0.8 * k * own:
             continue
         level = max(unit * _level(rms, cover, at, probe, room), floor)
-        level = level if trusted else max(level, spread / limits.restless)
-        if not height > k * level:
+        doubt = level if trusted else max(level, spread / limits.restless)
+        if not height > k * doubt:
+            continue
+        bearable = limits.rough * height / (k * probe.norm)
+        if not trusted and height < 5 * k * own and _rougher(image, at, bearable):
+            continue
+        sloping = tilt != (0.0, 0.0, 0.0)
+        if sloping and _drop(plane, at, probe) < limits.pointed * height - level:
             continue
         dip = min(max(limits.dip * max(level, own), limits.least_dip * height), height / 2)
-        if top - _ridge(plane, at, tilt, probe.rays) < max(limits.above_ridge * k * level, dip):
+        if top - _ridge(plane, at, tilt, probe.rays) < max(limits.above_ridge * k * doubt, dip):
             continue
-        if not _summit(plane, image, at, tilt, dip, probe.far, seen, queue, moments):
+        if not _summit(plane, image, whole, at, tilt, dip, probe.far, seen, queue, moments):
             continue
         if np.abs(moments[0]).max() >= stray:
             continue
         row = rows[count]
-        row[HEIGHT], row[LEVEL], row[SKY] = height, level, sky
+        row[HEIGHT], row[LEVEL], row[DOUBT], row[SKY] = height, level, doubt, sky
         centre = (
             at[0] + round(moments[0, 0]),
             at[1] + round(moments[0, 1]),

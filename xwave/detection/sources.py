@@ -10,13 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from xwave.detection import bank, constants, gaussians, growth, merging, seeds, spikes
+from xwave.detection import bank, constants, gaussians, growth, merging, seeds, defects
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
+from xwave.kernels.atrous import has_gaps
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
 BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
-WINGED = 3  # σ
+WINGED = 4  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _TOUCHING = 2.5  # σ of each
 
@@ -62,7 +63,7 @@ class Search:
     @property
     def depth(self) -> int:
         """How far from a seed the image matters to its row."""
-        return spikes.DEPTH + merging.depth(self.filters) + self.stamp_reach + self.wing_reach
+        return defects.DEPTH + merging.depth(self.filters) + self.stamp_reach + self.wing_reach
 
     def cleaned(self, image: np.ndarray, rms: np.ndarray) -> np.ndarray:
         """A copy whose gaps are all NaN, and include where the noise is unknown."""
@@ -70,18 +71,22 @@ class Search:
         image = np.ascontiguousarray(image if usable.all() else np.where(usable, image, np.nan))
         out = image.copy()
         if not self.hot_pixels:
-            spikes.remove(image, rms, out)
+            defects.remove_spikes(image, rms, out)
         return out
 
     def _seeds(self, image: np.ndarray, rms: np.ndarray, colours: np.ndarray) -> Seeds:
         known, k = Seeds.of(np.empty((0, seeds.WIDTH)), 0), self.thresholds
         rounding = 8 * float(np.finfo(image.dtype).eps)
-        for i, (own, plane, cover) in enumerate(bank.smoothed(image, self.filters)):
+        whole = image
+        if has_gaps(image):
+            whole = image.copy()
+            defects.fill_cores(image, rms, whole)
+        for i, (own, plane, cover) in enumerate(bank.smoothed(whole, self.filters)):
             rows = seeds.find(
-                image, plane, cover, rms, own.norm * colours[i], k[i],
+                image, whole, plane, cover, rms, own.norm * colours[i], k[i],
                 own.probe, self.trusted, rounding, constants.FITTED,
             )  # fmt: skip
-            known = merging.merged(known, Seeds.of(rows, i), self.filters, k)
+            known = merging.merged(known, Seeds.of(rows, i), self.filters, k, image.shape)
         return known
 
     def _scene(
@@ -137,11 +142,12 @@ class Search:
         found = self._seeds(image, rms, colours)
         scene = self._scene(image, rms, found, colours)
         which = np.flatnonzero(((core[0] <= found.at) & (found.at < core[1])).all(axis=1))
+        which = which[~merging.echoes(image, found, which, self.ndim, self.stamp_reach)]
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
         ceilings = np.minimum(first[:, growth.CEILING], self.saturation)
         fits = gaussians.fit(scene, groups, ceilings)
-        k = self.thresholds[found.filter[which]]
+        k = (self.thresholds[found.filter] * found.doubt / found.level)[which]
         real = fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k
         which, fits, ceilings, touching = (each[real] for each in (which, fits, ceilings, touching))
         table = self._measured(scene, found.only(which), which, fits, ceilings, colours)
