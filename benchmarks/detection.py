@@ -1,13 +1,14 @@
-"""Faint-source detection against SEP."""
+"""Detection on synthetic fields: depth and speed against SEP, photometry, memory."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import main, mosaic, opened, report, report_isolated
+from harness import main, mosaic, race, report, report_isolated
 from scipy import ndimage, spatial
 
-import xwave  # noqa: F401
+import xwave
 
 SIZE, WIDTHS = 2048, (1.5, 3, 6)
 
@@ -87,15 +88,54 @@ def bright() -> None:
         )
 
 
+def profiles() -> None:
+    """25 of each, at S/N 300."""
+    y, x = np.ogrid[-127.7:128, -128.2:128]
+    r = np.hypot(x, y / 0.8)
+    for name, light in {
+        "Moffat, β = 2.5, FWHM 3 px": (1 + (x * x + y * y) / 7) ** -2.5,
+        "exponential, half-light radius 8 px": np.exp(-1.678 * r / 8),
+        "de Vaucouleurs, the same": ndimage.gaussian_filter(np.exp(-7.67 * (r / 8) ** 0.25), 1.3),
+    }.items():
+        light = light * 300 / np.linalg.norm(light)
+        image = np.tile(light, (5, 5)) + np.random.default_rng(0).normal(size=(1280, 1280))
+        rows = xr.DataArray(image).wavelet.detect().nlargest(25, "significance")
+        report(
+            name,
+            f"flux bias {rows.flux.median() / light.sum() - 1:+.1%} | "
+            f"scatter over error {rows.flux.std() / rows.flux_error.mean():.2f}",
+        )
+
+
+def speed() -> None:
+    import sep
+
+    def by_sep(image: np.ndarray) -> None:
+        sky = sep.Background(image)
+        sep.extract(image - sky, 1.5, err=sky.globalrms)
+
+    for size, count in ((SIZE, 8000), (SIZE, 32000), (2 * SIZE, 32000)):
+        rng, points = np.random.default_rng(0), np.zeros((size, size))
+        np.add.at(
+            points, tuple(rng.integers(0, size, (2, count))), 10 ** rng.uniform(1.7, 3.5, count)
+        )
+        image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(size=points.shape)).astype("f4")
+        times = race(8, ours=xr.DataArray(image).wavelet.detect, sep=partial(by_sep, image))
+        report(
+            f"{count} stars on {size}²",
+            f"{times['ours']:.2f} s, {times['ours'] / times['sep']:.2f}× SEP",
+        )
+
+
 def detected(store: Path) -> None:
-    opened(store).wavelet.detect()
+    xwave.open_dataarray(store).wavelet.detect()
 
 
 def out_of_core() -> None:
-    for size in (4096, 8192, 16384):
+    for size in (8192, 16384):
         with mosaic(size) as store:
             report_isolated(f"{size}² from zarr", detected, store)
 
 
 if __name__ == "__main__":
-    main(faint, bright, out_of_core)
+    main(faint, bright, profiles, speed, out_of_core)

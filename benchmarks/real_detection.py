@@ -19,6 +19,7 @@ import xwave  # noqa: F401
 
 Finder = Callable[[np.ndarray], np.ndarray]
 WIDTHS, ROUNDS, SPACING = (1.0, 1.8), 3, 24
+SEP_SETTINGS = ((8, 1), (16, 1), (32, 1), (64, 1), (64, 5))  # its background mesh and least area
 THRESHOLDS = np.geomspace(2, 60, 36)
 
 
@@ -26,7 +27,7 @@ def by_xwave(image: np.ndarray) -> np.ndarray:
     return xr.DataArray(image).wavelet.detect()[["x", "y"]].to_numpy()
 
 
-def by_sep(width: float, mesh: int, threshold: float, image: np.ndarray) -> np.ndarray:
+def by_sep(width: float, mesh: int, area: int, threshold: float, image: np.ndarray) -> np.ndarray:
     import sep
 
     gaps, reach = np.isnan(image), int(3 * width)
@@ -36,7 +37,7 @@ def by_sep(width: float, mesh: int, threshold: float, image: np.ndarray) -> np.n
     sep.set_sub_object_limit(30000)
     found = sep.extract(
         image - sky.back(), threshold, err=np.maximum(sky.rms(), 1e-3 * sky.globalrms), mask=gaps,
-        filter_kernel=np.outer(taps, taps), minarea=1, deblend_cont=1e-4,
+        filter_kernel=np.outer(taps, taps), minarea=area, deblend_cont=1e-4,
     )  # fmt: skip
     return np.c_[found["x"], found["y"]]
 
@@ -101,7 +102,7 @@ def injected() -> None:
         false, figures = len(by_xwave(-image)), []
         for width in WIDTHS:
             best = partial(at_best, image=image, width=width, false=max(false, 1))
-            sep = max(best(partial(by_sep, width, mesh)) for mesh in (32, 64))
+            sep = max(best(partial(by_sep, width, *each)) for each in SEP_SETTINGS)
             dao = best(partial(by_dao, width))
             figures.append(f"{share_found(by_xwave, image, width):.0%} / {sep:.0%} / {dao:.0%}")
         report(name, " | ".join([str(false), *figures]))

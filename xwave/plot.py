@@ -216,11 +216,16 @@ def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Dims, titl
 
 
 def overlay(image: xr.DataArray, catalogue: pd.DataFrame, dims: Dims) -> Figure:
-    """The sources of the first batch element, as ellipses at 3σ over its image."""
+    """The sources of the first batch element, as ellipses at 3σ over its image.
+
+    Of a cube, the highest sample along z is shown.
+    """
     dims = [dim for dim in image.dims if dim in choose_dims(image, dims)]
     for dim in (dim for dim in image.dims if dim not in dims):
         column = f"batch_{dim}" if f"batch_{dim}" in catalogue else str(dim)
         catalogue = catalogue[catalogue[column] == image[dim].to_numpy()[0]]
+    if len(dims) == 3:
+        image, dims = image.max(dims[:1]), dims[1:]
     view, note = one_view(image, dims)
     # The catalogue counts pixels, so the axes must.
     rising = dims[0] in view.indexes and view.indexes[dims[0]].is_monotonic_increasing

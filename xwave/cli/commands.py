@@ -139,11 +139,16 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
 
 @xwave.command()
 @options.threshold(4.7)
-@options.scales
-@option("--first-scale", type=int, help="The finest scale searched. [default: 2]")
+@option("--scales", type=int, help="The coarsest scale searched. [default: 5, or 3 in a cube]")
+@option("--first-scale", type=int, help="The finest; 1 lists hot pixels too. [default: 2]")
+@option(
+    "--aperture", type=float, metavar="RADIUS", help="Also sum the flux within this many pixels."
+)
+@option("--segments", metavar="PATH", help="Also save the image of the sources' ids.")
 @options.noise
+@options.boundary_rule
 @options.job("CATALOGUE")
-def detect(**settings: object) -> None:
+def detect(segments: str | None, **settings: object) -> None:
     """List the sources in an image.
 
     CATALOGUE is .csv, .ecsv, .fits (a table) or .reg (DS9 regions).
@@ -152,6 +157,7 @@ def detect(**settings: object) -> None:
     Examples:
       xwave detect mosaic.fits sources.ecsv --plot sources.png
       xwave detect counts.fits sources.reg --noise poisson -k 5
+      xwave detect stack.tif spots.csv --dims z,y,x --segments labels.tif
     """
     from xwave.io.saving import prepare_catalogue
     from xwave.plot import overlay
@@ -159,6 +165,9 @@ def detect(**settings: object) -> None:
     with started(settings) as (job, image):
         job.protect(job.source)
         prepare_catalogue(job.target, job.overwrite)
+        if segments:
+            job.protect(job.target, segments)
+            job.save(image.wavelet.segment(**settings), segments)
         found = image.wavelet.detect(progress=job.progress, **settings)
         job.say(f"Found {len(found)} source{'s' * (len(found) != 1)}")
         job.save(found)

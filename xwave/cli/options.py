@@ -170,6 +170,7 @@ class Job:
     workers: int | None
     scheduler: str | None
     quiet: bool
+    _reported = ""
 
     @property
     def progress(self) -> bool | None:
@@ -182,29 +183,31 @@ class Job:
     def report_noise(self, statistic: "Reduction[object]", values: np.ndarray) -> None:
         from xwave.noise.model import describe
 
-        if found := describe(statistic, values):
+        if (found := describe(statistic, values)) and found != self._reported:
             self.say(f"Measured the noise: {found}")
+            self._reported = found
 
     def open(self, path: str, variable: str | None = None) -> xr.DataArray:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
 
-    def protect(self, path: str) -> None:
+    def protect(self, path: str, written: str | None = None) -> None:
         """Refuse to replace an input that the result no longer refers to."""
         from xwave.io.location import Location
 
-        target, source = (Location.of(each, self.storage_options) for each in (self.target, path))
+        written = written or self.target
+        target, source = (Location.of(each, self.storage_options) for each in (written, path))
         if target.overlaps(source):
-            raise ValueError(f"refusing to write {self.target}: it is one of its own inputs")
+            raise ValueError(f"refusing to write {written}: it is one of its own inputs or outputs")
 
-    def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame) -> None:
+    def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame, to: str = "") -> None:
         xwave.save(
             result,
-            self.target,
+            to or self.target,
             self.overwrite,
             progress=self.progress,
             storage_options=self.storage_options,
         )
-        self.say(f"Wrote {self.target}")
+        self.say(f"Wrote {to or self.target}")
 
     def reopen(self, result: xr.DataArray) -> xr.DataArray:
         """The saved image, with the dimensions of `result`."""

@@ -14,6 +14,7 @@ from xwave.transforms.labels import Labels
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
 _LEAST_STARS = 5
+_FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}
 
 
 def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
@@ -103,21 +104,6 @@ def catalogue(
     if "units" in labels.attrs:
         frame.attrs["units"] = str(labels.attrs["units"])
     return frame
-
-
-_FIRST_NAMED = {
-    "x",
-    "y",
-    "z",
-    "flux",
-    "flux_error",
-    "significance",
-    "scale",
-    "a",
-    "b",
-    "theta",
-    "flags",
-}
 
 
 def _with_labels(columns: Table, groups: dict[str, Table]) -> Table:

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from xwave.detection import bank, seeds
 from xwave.kernels.window import Window
 
-_SAMPLES, _WIDEST_STRIDE = 12000, 33
+_SAMPLES, _WIDEST_STRIDE = 10000, 33
 _EDGES = np.sinh(np.linspace(-9, 9, 301))
 _RANGES = np.geomspace(2, 2e4, 25)
 _CALM = 0.5  # the share of the samples that count
@@ -21,7 +21,7 @@ _TAIL = np.array([0.05, 0.25])
 _LEAST_SAMPLES = 50
 
 
-def _lattice(window: Window, origin: Sequence[int], own: bank.Filter) -> np.ndarray:
+def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray:
     """Places in the core that are tied to the whole image's origin."""
     apart = (math.prod(span.size for span in window) / _SAMPLES) ** (1 / len(window))
     stride = int(max(min(apart, _WIDEST_STRIDE), own.size)) | 1  # odd, to meet no pattern
@@ -39,7 +39,7 @@ def histograms(
     rms: np.ndarray,
     filters: Sequence[bank.Filter],
     window: Window,
-    origin: Sequence[int],
+    origin: np.ndarray,
 ) -> np.ndarray:
     """By filter, of the sky's range and of how far samples lie above it, in σ of white noise."""
     counts = []

@@ -26,29 +26,50 @@ def _around(plane: np.ndarray, y: int, x: int, step: int, corners: bool, out: np
 
 
 @jit
+def _mended(plane: np.ndarray, y: int, x: int, sigma: float, samples: np.ndarray) -> float:
+    value, close = np.float64(plane[y, x]), _around(plane, y, x, 1, False, samples)
+    total, low, high = 0.0, np.inf, -np.inf
+    for i in range(close):
+        total, low, high = total + samples[i], min(low, samples[i]), max(high, samples[i])
+    beside = total / close
+    if close < 2 or not abs(value - beside) > 0.4 * (high - low):  # as on every source's flank
+        return value
+    count = _around(plane, y, x, 2, True, samples)
+    for i in range(count):
+        for j in range(i):
+            if samples[j] > samples[i]:
+                samples[i], samples[j] = samples[j], samples[i]
+    sky = (samples[(count - 1) // 2] + samples[count // 2]) / 2 if count else beside
+    height, spill = abs(value - sky), (beside - sky) * np.sign(value - sky)
+    alone = spill < max(_SPILL * height, 2 * sigma / close**0.5)
+    return beside if height > _LOUD * sigma and alone else value
+
+
+@jit
 def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
-    """In `out`, a copy, a pixel that stands out while its four neighbours do not gets their mean."""
-    samples, last = np.empty(8), image.shape[2] - 1
-    for z in range(image.shape[0]):
+    """In `out`, a copy, a pixel that stands out alone gets its four neighbours' mean."""
+    samples, (depth, rows, width) = np.empty(8), image.shape
+    bar, marks = np.empty(width, image.dtype), np.ones(width, np.bool_)
+    for z, y in np.ndindex(depth, rows):
         plane = image[z]
-        for y in range(image.shape[1]):
-            for x in range(last + 1):
-                value, sigma = plane[y, x], rms[z, y, x]
-                left, right = plane[y, max(x - 1, 0)], plane[y, min(x + 1, last)]
-                if max(abs(value - left), abs(value - right)) <= (_LOUD - 1) * sigma:
-                    continue
-                close = _around(plane, y, x, 1, False, samples)
-                if close < 2:
-                    continue
-                beside = samples[:close].sum() / close
-                # A quick look, which spares the median on the flanks of every source.
-                if abs(value - beside) <= 0.4 * (samples[:close].max() - samples[:close].min()):
-                    continue
-                count = _around(plane, y, x, 2, True, samples)
-                sky = np.median(samples[:count]) if count else beside
-                height, spill = abs(value - sky), (beside - sky) * np.sign(value - sky)
-                if height > _LOUD * sigma and spill < max(_SPILL * height, 2 * sigma / close**0.5):
-                    out[z, y, x] = beside
+        up, line, down = plane[max(y - 1, 0)], plane[y], plane[min(y + 1, rows - 1)]
+        for x in range(width * (y == 0 or rms.strides[1] != 0)):
+            bar[x] = 4 * (_LOUD - 1.5) * rms[z, y, x]
+        own, right, above, below, limit, marked = (
+            line[1:],
+            line[2:],
+            up[1:],
+            down[1:],
+            bar[1:],
+            marks[1:],
+        )
+        for x in range(width - 2):  # a quick look, which vectorises
+            excess = (
+                (own[x] - line[x]) + (own[x] - right[x]) + (own[x] - above[x]) + (own[x] - below[x])
+            )
+            marked[x] = not abs(excess) <= limit[x]
+        for at in np.flatnonzero(marks):
+            out[z, y, at] = _mended(plane, y, at, rms[z, y, at], samples)
 
 
 @jit

@@ -77,6 +77,16 @@ def _ellipsoid(
     return count
 
 
+@partial(jit, inline="always")
+def _bell(q: float) -> float:
+    """exp(−q/2), to 1e-9 of its peak. Unlike the library's, it vectorises."""
+    t = q * (-0.5 / 32)
+    value = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
+    for _ in range(5):
+        value *= value
+    return value if q < _TAIL else 0.0
+
+
 @jit
 def _evaluate(
     shape: np.ndarray, places: np.ndarray, count: int, ndim: int, slopes: np.ndarray, every: bool
@@ -85,19 +95,25 @@ def _evaluate(
     dz, dy, dx = math.exp(-shape[LOG_Z]), math.exp(-shape[LOG_Y]), math.exp(-shape[LOG_X])
     rho, flux, height = shape[RHO], shape[FLUX], _unit_height(shape, ndim)
     squeeze, z0, y0, x0 = 1 / (1 - rho * rho), shape[Z], shape[Y], shape[X]
+    zs, ys, xs, unit = places[0], places[1], places[2], slopes[FLUX]
     for i in range(count):
-        w, u, v = (places[0, i] - z0) * dz, (places[1, i] - y0) * dy, (places[2, i] - x0) * dx
+        w, u, v = (zs[i] - z0) * dz, (ys[i] - y0) * dy, (xs[i] - x0) * dx
         du, dv = (u - rho * v) * squeeze, (v - rho * u) * squeeze
         q = u * du + v * dv
-        unit = height * math.exp(-(q + w * w) / 2) if q + w * w < _TAIL else 0.0
-        slopes[FLUX, i] = unit
-        if every:
-            value = flux * unit
-            slopes[Y, i], slopes[X, i] = value * du * dy, value * dv * dx
-            slopes[LOG_Y, i], slopes[LOG_X, i] = value * (u * du - 1), value * (v * dv - 1)
-            slopes[RHO, i] = value * squeeze * (rho + u * v - rho * q)
-            if ndim == 3:
-                slopes[Z, i], slopes[LOG_Z, i] = value * w * dz, value * (w * w - 1)
+        unit[i] = height * _bell(q + w * w)
+    if not every:
+        return
+    by_y, by_x, by_rho = slopes[Y], slopes[X], slopes[RHO]
+    by_high, by_wide = slopes[LOG_Y], slopes[LOG_X]
+    for i in range(count):
+        u, v, value = (ys[i] - y0) * dy, (xs[i] - x0) * dx, flux * unit[i]
+        du, dv = (u - rho * v) * squeeze, (v - rho * u) * squeeze
+        by_y[i], by_x[i] = value * du * dy, value * dv * dx
+        by_high[i], by_wide[i] = value * (u * du - 1), value * (v * dv - 1)
+        by_rho[i] = value * squeeze * (rho + u * v - rho * (u * du + v * dv))
+    for i in range(count * (ndim == 3)):
+        w, value = (zs[i] - z0) * dz, flux * unit[i]
+        slopes[Z, i], slopes[LOG_Z, i] = value * w * dz, value * (w * w - 1)
 
 
 @jit

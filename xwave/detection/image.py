@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from xwave import _checks
 from xwave.chunked.computing import collect
+from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Argument, Whole
@@ -90,9 +91,8 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
         noise = given(options.sigma, labels, array.shape) or measured(array, transform, options)
     detector, arguments = Detector(search, noise.block), [array, *noise.arguments()]
     each = (*array.shape[:-ndim], *[1] * ndim)
-    if search.trusted:
-        shown = np.zeros((1,) * array.ndim)
-    else:
+    shown: Array = np.zeros((1,) * array.ndim)
+    if not search.trusted:
         shown = reduce_windows(
             detector.histograms, total, clutter.colours,
             arguments, transform.modes, detector.clutter_depth, len(search.filters),

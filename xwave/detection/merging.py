@@ -28,12 +28,15 @@ class Seeds(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray, number: int) -> "Seeds":
-        columns = (rows[:, i] for i in (seeds.HEIGHT, seeds.LEVEL, seeds.DOUBT, seeds.SKY))
-        at = rows[:, :3].astype(np.int64)
-        return cls(at, rows[:, 3 : seeds.HEIGHT], *columns, np.full(len(rows), number))
+        height, level, doubt, sky = rows[:, seeds.HEIGHT :].T
+        at, shape = rows[:, :3].astype(np.int64), rows[:, 3 : seeds.HEIGHT]
+        return cls(at, shape, height, level, doubt, sky, np.full(len(rows), number))
 
     def only(self, chosen: np.ndarray) -> "Seeds":
         return Seeds(*(each[chosen] for each in self))
+
+    def within(self, box: np.ndarray, margin: int = 0) -> np.ndarray:
+        return ((box[0] - margin <= self.at) & (self.at < box[1] + margin)).all(axis=1)
 
     @property
     def significance(self) -> np.ndarray:
@@ -79,7 +82,9 @@ def merged(
     shares = blurred_at(theirs, apart, own.variance, own.ndim)
     for axis, end in itertools.product(range(3 - own.ndim, 3), (0, 1)):  # their mirror images
         ours, others = (each[:, axis] - end * (size[axis] - 1) for each in (new.at[j], known.at[i]))
-        shares *= 1 + np.exp(-2 * ours * others / (own.variance + np.exp(2 * theirs[:, LOGS[axis]])))
+        shares *= 1 + np.exp(
+            -2 * ours * others / (own.variance + np.exp(2 * theirs[:, LOGS[axis]]))
+        )
     beyond, left = (new.height - for_each_new(each) for each in (shares * ~under, shares))
     rivals = np.sqrt(for_each_new(under * known.significance[i] ** 2))
     wins = beyond / new.level > rivals
@@ -108,7 +113,9 @@ def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach:
     j, i = which[j], bright[i]
     arm = found.at[j] - found.at[i] - found.shape[i][:, CENTRE]
     close = np.linalg.norm(arm, axis=1) < _GLARE_REACH * size_of(found.shape[i], ndim)
-    close &= (peaks[i] > _GLARE * peaks[j]) & (found.significance[i] > _GLARE * found.significance[j])
+    close &= (peaks[i] > _GLARE * peaks[j]) & (
+        found.significance[i] > _GLARE * found.significance[j]
+    )
     j, i, arm = j[close], i[close], arm[close]
     heights = []
     for _ in range(4):
@@ -116,4 +123,5 @@ def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach:
         patch = np.clip(places[:, None] + _CROSS, 0, np.array(image.shape) - 1)
         heights.append(image[tuple(patch.T)].mean(axis=0, dtype=float) - found.sky[j])
         arm = arm[:, [0, 2, 1]] * [1, 1, -1]
-    return np.isin(which, j[(np.array(heights[1:]) > 0.5 * heights[0]).sum(axis=0) >= 2])
+    alike = (heights[1:] > 0.5 * heights[0]) & (heights[1:] < 2 * heights[0])
+    return np.isin(which, j[alike.sum(axis=0) >= 2])

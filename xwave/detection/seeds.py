@@ -122,7 +122,7 @@ def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> floa
 
 @jit
 def _drop(plane: np.ndarray, at: Point, probe: Probe) -> float:
-    """The least, over directions, by which the plane falls close by. A galaxy's flank has little."""
+    """The least by which the plane falls close by, in any direction. On a flank it is little."""
     least, step = np.inf, 1.5 * math.sqrt(2 * probe.variance)
     for down, across in ((0.0, 1.0), (1.0, 0.0), (0.7, 0.7), (0.7, -0.7)):
         y, x = round(step * down), round(step * across)
@@ -151,7 +151,7 @@ def _summit(
     """
     top, middle, deep = np.float64(plane[at]), seen.shape[1] // 2, min(len(seen) - 1, 1)
     count, done, alone, closed = 1, 0, True, True
-    queue[0] = 0
+    queue[0, 0] = queue[0, 1] = queue[0, 2] = 0
     seen[middle * deep, middle, middle] = True
     while alone and done < count:
         z0, y0, x0 = queue[done, 0], queue[done, 1], queue[done, 2]
@@ -177,7 +177,8 @@ def _summit(
                     seen[z + middle * deep, y + middle, x + middle] = True
                     queue[count, 0], queue[count, 1], queue[count, 2] = z, y, x
                     count += 1
-    moments[:] = 0
+    for axis in range(3):
+        moments[0, axis] = moments[1, axis] = 0
     total, gaps, extent = 0.0, False, 0
     for i in range(count):
         z, y, x = queue[i, 0], queue[i, 1], queue[i, 2]
@@ -245,7 +246,9 @@ def _guess(
 
 
 @jit
-def _level(rms: np.ndarray, cover: np.ndarray, at: Point, probe: Probe, room: np.ndarray) -> float:
+def _level(
+    rms: np.ndarray, cover: np.ndarray, at: Point, tilt: Vector, probe: Probe, room: np.ndarray
+) -> float:
     """A pixel's noise, raised by as much as edges and gaps leave the filter fewer samples."""
     sigma, variance = np.float64(rms[at]), 1 / cover[at]
     if rms.strides[1] or rms.strides[2]:
@@ -256,6 +259,7 @@ def _level(rms: np.ndarray, cover: np.ndarray, at: Point, probe: Probe, room: np
         for distance in (at[axis], rms.shape[axis] - 1 - at[axis]):
             if distance < probe.near:
                 variance *= 1 + math.exp(-(distance**2) / probe.variance)
+                variance *= 2 if tilt[axis] else 1  # the sky is extrapolated from one side
     return sigma * math.sqrt(variance)
 
 
@@ -279,26 +283,51 @@ def _folded(index: int, size: int) -> int:
 @jit
 def _hints(plane: np.ndarray, rms: np.ndarray, factor: float, near: int) -> list[Point]:
     """The few samples worth a look: above two others in line, and a peak on their slope."""
-    found, (depth, height, width) = [(0, 0, 0)], plane.shape
-    for z in range(depth):
-        for y in range(height):
-            line, noise = plane[z, y], rms[z, y]
-            up, down = plane[z, _folded(y - near, height)], plane[z, _folded(y + near, height)]
-            above, below = plane[z, _folded(y - 1, height)], plane[z, _folded(y + 1, height)]
+    found, (depth, height, width), real = [(0, 0, 0)], plane.shape, plane.dtype.type
+    padded, bar = np.empty(width + 2 * near, plane.dtype), np.empty(width, plane.dtype)
+    left, before, after, right = padded, padded[near - 1 :], padded[near + 1 :], padded[2 * near :]
+    marks, per_step, zero = np.zeros(width + -width % 8, np.uint8), real(0.5 / near), real(0)
+    eights = marks.view(np.uint64)
+    for z, y in np.ndindex(depth, height):
+        line, inner = plane[z, y], padded[near:]
+        up, down = plane[z, _folded(y - near, height)], plane[z, _folded(y + near, height)]
+        above, below = plane[z, _folded(y - 1, height)], plane[z, _folded(y + 1, height)]
+        for x in range(width):
+            inner[x] = line[x]
+        for x in range(near):
+            padded[x] = line[_folded(x - near, width)]
+            inner[width + x] = line[_folded(width + x, width)]
+        if y == 0 or rms.strides[1]:
             for x in range(width):
-                value = line[x]
-                left, right = line[_folded(x - near, width)], line[_folded(x + near, width)]
-                if not 2 * value - min(left + right, up[x] + down[x]) > 2 * factor * noise[x]:
-                    continue
-                across, along = (down[x] - up[x]) / (2 * near), (right - left) / (2 * near)
-                if not (
-                    line[_folded(x + 1, width)] - value > max(along, 0)
-                    or line[_folded(x - 1, width)] - value > max(-along, 0)
-                    or below[x] - value > max(across, 0)
-                    or above[x] - value > max(-across, 0)
-                ):
+                bar[x] = 2 * factor * rms[z, y, x]
+        for x in range(width):  # without branches, so that it vectorises
+            value, across, along = line[x], down[x] - up[x], right[x] - left[x]
+            across, along = across * per_step, along * per_step
+            high = (value + value - (left[x] + right[x]) > bar[x]) | (
+                value + value - (up[x] + down[x]) > bar[x]
+            )
+            marks[x] = high & ~(
+                (after[x] - value > (along if along > 0 else zero))
+                | (before[x] - value > (-along if along < 0 else zero))
+                | (below[x] - value > (across if across > 0 else zero))
+                | (above[x] - value > (-across if across < 0 else zero))
+            )
+        for i in range(len(eights)):
+            for x in range(8 * i, 8 * i + 8 * (eights[i] > 0)):
+                if marks[x]:
                     found.append((z, y, x))
     return found[1:]
+
+
+@jit
+def _mostly_below(plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, bar: float) -> bool:
+    """Whether the ring's median may be. Most hints fail this, which is quicker than sorting."""
+    above = 0
+    for i in range(len(ring)):
+        above += _levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2]) > bar
+        if 2 * above > len(ring):
+            return False
+    return True
 
 
 @jit
@@ -331,11 +360,11 @@ def find(
         floor = rounding * abs(top)  # is no source, even where there is no noise
         own = max(unit * rms[at], floor)
         tilt = _tilt(plane, at, probe.near, probe.far, own)
+        if not _mostly_below(plane, at, tilt, probe.ring, top - 0.8 * k * own):
+            continue
         sky, spread, _ = _sky(plane, at, tilt, probe.ring, room)
         height = top - sky
-        if not height > 0.8 * k * own:
-            continue
-        level = max(unit * _level(rms, cover, at, probe, room), floor)
+        level = max(unit * _level(rms, cover, at, tilt, probe, room), floor)
         doubt = level if trusted else max(level, spread / limits.restless)
         if not height > k * doubt:
             continue

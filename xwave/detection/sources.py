@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xwave.detection import bank, constants, gaussians, growth, merging, seeds, defects
+from xwave.detection import bank, constants, defects, gaussians, growth, merging, seeds
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
 from xwave.kernels.atrous import has_gaps
@@ -140,8 +140,8 @@ class Search:
         """
         image = self.cleaned(image, rms)
         found = self._seeds(image, rms, colours)
-        scene = self._scene(image, rms, found, colours)
-        which = np.flatnonzero(((core[0] <= found.at) & (found.at < core[1])).all(axis=1))
+        found = found.only(found.within(core, self.stamp_reach + self.wing_reach))
+        scene, which = self._scene(image, rms, found, colours), np.flatnonzero(found.within(core))
         which = which[~merging.echoes(image, found, which, self.ndim, self.stamp_reach)]
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
@@ -180,6 +180,7 @@ class Search:
         isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
         poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & (unfinished == 1))
         saturated = (ceilings < self.saturation) | (peak >= self.saturation)
+        flags = EDGE * edge + GAP * gap + SATURATED * saturated + POOR_FIT * poor
         table = {
             "seed": own.at,
             "shape": shapes,
@@ -193,9 +194,7 @@ class Search:
             "peak": np.where(np.isnan(peak), height, peak - sky),
             "background": sky,
             "extent": np.fmax(isophote, extent * winged),
-            "flags": (EDGE * edge + GAP * gap + SATURATED * saturated + POOR_FIT * poor).astype(
-                int
-            ),
+            "flags": flags.astype(int),
         }
         if self.aperture:
             table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.wing_reach)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import os
 import re
 from collections.abc import Callable
@@ -13,6 +14,12 @@ from xwave._extras import require
 from xwave.io.fits_writer import printable
 
 Writer = Callable[[pd.DataFrame], bytes]
+
+_UNITS = {
+    "pix": "[abxy]|[xyz]_(error|width)",
+    "deg": "theta|ra|dec|[ge]lon|[ge]lat|hpln|hplt",
+    "Jy": "flux_jy(_error)?",
+}
 
 
 def _with_text(table: pd.DataFrame, convert: Callable[[str], str]) -> pd.DataFrame:
@@ -44,11 +51,9 @@ def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
     plain = _with_text(table, convert)
     columns = {name: c.to_numpy(str if c.dtype == object else None) for name, c in plain.items()}
     out = require("astropy.table", "fits").Table(columns)
-    units = dict.fromkeys(("x", "y", "a", "b"), "pix") | dict.fromkeys(
-        ("theta", "ra", "dec", "glon", "glat", "elon", "elat", "hpln", "hplt"), "deg"
-    )
-    for name in set(units) & set(columns):
-        out[name].unit = units[name]
+    for name, (unit, pattern) in itertools.product(columns, _UNITS.items()):
+        if re.fullmatch(pattern, name):
+            out[name].unit = unit
     if "units" in table.attrs:
         out.meta["BUNIT"] = convert(table.attrs["units"])
     return out

@@ -63,7 +63,7 @@ def summarise(image: np.ndarray, window: Window) -> list[Tally]:
         totals = [sum(squares[own]) for own in parities]
         for p, own in enumerate(parities):
             others = sum(total for q, total in enumerate(totals) if q != p)
-            found[p].append(Tally.of(level, np.asarray(others), list(squares[own])))
+            found[p].append(Tally.of(level, np.asarray(others), squares[own]))
         if level == 0:
             varied = np.where(sum(totals) > 0, 1.0, 0.0)
             found[-2].append(Tally.of(0, varied, [ties]))

@@ -14,7 +14,6 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from xwave.kernels.jit import jit
 from xwave.kernels.window import Window, read
@@ -43,16 +42,36 @@ def basis(ndim: int) -> np.ndarray:
 
 
 @jit
-def _project(matrix: np.ndarray, samples: np.ndarray, out: np.ndarray) -> None:
-    """matrix @ samples, adding in one order wherever a patch lies. BLAS would not."""
-    for first in range(0, samples.shape[1], 256):
+def _project(
+    values: np.ndarray, starts: np.ndarray, offsets: np.ndarray, matrix: np.ndarray, out: np.ndarray
+) -> None:
+    """Into `out`: matrix @ samples, and then each patch's mean and its share of ties.
+
+    It adds in one order wherever a patch lies. BLAS would not.
+    """
+    samples = np.empty((len(offsets), 128))
+    for begin in range(0, len(starts), 128):
+        own = starts[begin : begin + 128]
+        means, ties = out[-2, begin : begin + 128], out[-1, begin : begin + 128]
+        for j in range(len(offsets)):
+            row, shifted, before = samples[j], values[offsets[j] :], samples[max(j - 1, 0)]
+            for i in range(own.size):  # less the first, so that a flat patch gives exact zeros
+                row[i] = np.float64(shifted[own[i]]) - values[own[i]]
+            for i in range(own.size):
+                means[i] = means[i] + row[i] if j else row[i]
+                ties[i] = ties[i] + (row[i] == before[i]) if j else 0
+        for i in range(own.size):
+            means[i] = values[own[i]] + means[i] / len(offsets)
+            ties[i] /= len(offsets) - 1
         for k in range(len(matrix)):
-            total = out[k, first : first + 256]
-            total[:] = 0
-            for j in range(len(samples)):
-                weight, row = matrix[k, j], samples[j, first : first + 256]
-                for i in range(total.size):
-                    total[i] += weight * row[i]
+            total = out[k, begin : begin + 128]
+            for i in range(own.size):
+                total[i] = means[i] - means[i]  # NaN if there is a gap
+            for j in range(0, len(offsets), 4):
+                a, b, c, d = samples[j], samples[j + 1], samples[j + 2], samples[j + 3]
+                ta, tb, tc, td = matrix[k, j], matrix[k, j + 1], matrix[k, j + 2], matrix[k, j + 3]
+                for i in range(own.size):
+                    total[i] = total[i] + ta * a[i] + tb * b[i] + tc * c[i] + td * d[i]
 
 
 class Patches(NamedTuple):
@@ -86,23 +105,21 @@ def patches(
     """Patch p starts at p · stride, and its samples are means of 2^level along each axis."""
     ndim, side = len(window), SIDE[len(window)]
     ranges = [[(own[0] * stride, own[-1] * stride + (side << level))] for own in grid]
-    values = read(image, window, ranges).astype(np.float64)
+    values = read(image, window, ranges).astype(np.float64, order="C")
     with np.errstate(invalid="ignore", over="ignore"):
         for axis in list(range(ndim)) * level:
-            values = np.moveaxis(values, axis, 0)
-            values = np.moveaxis((values[::2] + values[1::2]) / 2, 0, axis)
-        view = sliding_window_view(values, (side,) * ndim)[
-            (slice(None, None, stride >> level),) * ndim
-        ]
-        shape = view.shape[:ndim]
-        samples = np.moveaxis(view, range(ndim), range(-ndim, 0)).reshape(side**ndim, -1)
-        first, samples = samples[0], samples - samples[0]  # so that a flat patch gives exact zeros
-        out = np.empty((len(matrix), samples.shape[1]))
-        _project(matrix, np.ascontiguousarray(samples), out)
-        means = first + sum(samples) / len(samples)
-        out[:, ~np.isfinite(means)] = np.nan
-        ties = (samples[1:] == samples[:-1]).mean(axis=0)
-    return Patches(out.reshape(-1, *shape), means.reshape(shape), ties.reshape(shape))
+            even, odd = (values[(slice(None),) * axis + (slice(i, None, 2),)] for i in (0, 1))
+            values = (even + odd) / 2
+    shape, steps = [len(own) for own in grid], np.array(values.strides) // values.itemsize
+
+    def places(counts: Sequence[int], apart: int) -> np.ndarray:
+        lines = (np.arange(n, dtype=np.uint64) * int(s * apart) for n, s in zip(counts, steps))
+        return reduce(np.add.outer, lines).ravel()
+
+    out = np.empty((len(matrix) + 2, *shape))
+    starts, offsets = places(shape, stride >> level), places([side] * ndim, 1)
+    _project(values.ravel(), starts, offsets, matrix, out.reshape(len(out), -1))
+    return Patches(out[:-2], out[-2], out[-1])
 
 
 def energy(coefficients: np.ndarray) -> np.ndarray:
@@ -131,15 +148,24 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(
-        cls, groups: np.ndarray | int, loudness: np.ndarray, energies: Sequence[np.ndarray]
+        cls,
+        groups: np.ndarray | int,
+        loudness: np.ndarray,
+        energies: Sequence[np.ndarray] | np.ndarray,
     ) -> "Tally":
         """Gaps and flat patches are left out."""
-        usable = np.isfinite(loudness + sum(energies)) & (loudness > 1e-300)
-        bins = bin_of(loudness[usable])
-        unit = FIXED_POINT / value_of(bins)
-        columns = [np.rint(np.minimum(each[usable] * unit, FIXED_POINT**1.6)) for each in energies]
-        keys = (np.broadcast_to(groups, usable.shape)[usable].astype(np.int64) << 16) + bins
-        return _summed(keys, [np.ones(keys.size), *columns])
+        rows = np.reshape(energies, (len(energies), loudness.size))
+        usable = np.flatnonzero(
+            np.isfinite(loudness.ravel() + sum(rows)) & (loudness.ravel() > 1e-300)
+        )
+        bins = bin_of(loudness.ravel()[usable])
+        keys = (
+            np.broadcast_to(groups, loudness.shape).ravel()[usable].astype(np.int64) << 16
+        ) + bins
+        found, where = _distinct(keys)
+        sums = np.zeros((len(found), 1 + len(rows)))
+        _add_up(sums, where, rows, usable, FIXED_POINT / value_of(bins))
+        return cls(found, sums)
 
     def group(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From quiet to loud: each bin's value, its count, and its sums of energies."""
@@ -148,21 +174,29 @@ class Tally(NamedTuple):
         return values, self.sums[own, 0], self.sums[own, 1:] * (values / FIXED_POINT)[:, None]
 
 
-def _summed(keys: np.ndarray, columns: Sequence[np.ndarray]) -> Tally:
-    if keys.size and np.ptp(keys) < 4 * keys.size:  # quicker than sorting
-        low = keys.min()
-        present = np.bincount(keys - low) > 0
-        found, where = np.flatnonzero(present) + low, (np.cumsum(present) - 1)[keys - low]
-    else:
-        found, where = np.unique(keys, return_inverse=True)
-    return Tally(
-        found, np.stack([np.bincount(where, each, found.size) for each in columns], axis=1)
-    )
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order; and where each key is among them."""
+    if not keys.size or np.ptp(keys) >= 4 * keys.size:
+        return np.unique(keys, return_inverse=True)
+    low = keys.min()  # counting is quicker than sorting
+    present = np.bincount(keys - low) > 0
+    return np.flatnonzero(present) + low, (np.cumsum(present) - 1)[keys - low]
+
+
+@jit
+def _add_up(
+    sums: np.ndarray, where: np.ndarray, rows: np.ndarray, which: np.ndarray, unit: np.ndarray
+) -> None:
+    for i in range(len(which)):
+        sums[where[i], 0] += 1
+        for r in range(len(rows)):
+            sums[where[i], 1 + r] += np.rint(min(rows[r, which[i]] * unit[i], FIXED_POINT**1.6))
 
 
 def merged(parts: Sequence[Tally]) -> Tally:
     keys, sums = (np.concatenate(each) for each in zip(*parts))
-    return _summed(keys, list(sums.T))
+    found, where = _distinct(keys)
+    return Tally(found, np.stack([np.bincount(where, each, found.size) for each in sums.T], axis=1))
 
 
 def between(counts: np.ndarray, low: float, high: float) -> np.ndarray:
