@@ -90,7 +90,7 @@ def bright() -> None:
 
 def profiles() -> None:
     """25 of each, at S/N 300."""
-    y, x = np.ogrid[-127.7:128, -128.2:128]
+    y, x = np.ogrid[-127.7:128, -128.2:127]
     r = np.hypot(x, y / 0.8)
     for name, light in {
         "Moffat, β = 2.5, FWHM 3 px": (1 + (x * x + y * y) / 7) ** -2.5,

@@ -215,6 +215,12 @@ def before_and_after(image: xr.DataArray, result: xr.DataArray, dims: Dims, titl
     )
 
 
+def side_by_side(image: xr.DataArray, result: xr.DataArray, dims: Dims, title: str) -> Figure:
+    dims = choose_dims(image, dims)
+    (before, note), (after, _) = one_view(image, dims), one_view(result, dims)
+    return draw([Panel("input", before, False), Panel(title, after, False)], note)
+
+
 def overlay(image: xr.DataArray, catalogue: pd.DataFrame, dims: Dims) -> Figure:
     """The sources of the first batch element, as ellipses at 3σ over its image.
 

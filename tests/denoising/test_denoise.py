@@ -187,12 +187,6 @@ def test_counts_come_back_unbiased(rng, mean, model):
     assert counts.std() < 0.05 * data.std()
 
 
-def test_low_counts_warn(rng):
-    with pytest.warns(UserWarning, match="too low .* below 2 a pixel"):
-        clean = image(rng.poisson(0.5, (300, 300))).wavelet.denoise(noise="poisson")
-    assert float(clean.mean()) == pytest.approx(0.5, abs=0.02)
-
-
 def test_one_filtered_scale_runs_no_other_filter(monkeypatch):
     planes, filtered = xwave.datasets.sky(200, chunks=100).image.wavelet.atrous(), []
     level = Atrous.noise_level

@@ -74,6 +74,7 @@ class ImageAccessor:
         dims: Dims = None,
         kernel: str | Sequence[float] = "b3",
         boundary: Boundary = "mirror",
+        generation: int = 1,
     ) -> xr.Dataset:
         """The à trous (starlet) transform: planes of the image's size that sum to the image.
 
@@ -84,6 +85,9 @@ class ImageAccessor:
         kernel : {"b3", "linear"} or sequence of float
             The smoothing filter. Your own has an odd number of symmetric, non-negative taps, at
             most 33, and is normalised.
+        generation : {1, 2}
+            The planes of the second generation are smoothed as they are added up, so that
+            thresholding leaves no dark rings. Only `reconstruct` adds them rightly.
 
         Returns
         -------
@@ -96,7 +100,10 @@ class ImageAccessor:
         >>> planes.smooth.values
         array([0., 1., 4., 6., 4., 1., 0.])
         """
-        return self._transform("atrous", dims, scales=scales, kernel=kernel, boundary=boundary)
+        from xwave.transforms.atrous.transform import of_generation
+
+        name = of_generation(generation).name
+        return self._transform(name, dims, scales=scales, kernel=kernel, boundary=boundary)
 
     def fourier(
         self,
@@ -303,8 +310,9 @@ class ImageAccessor:
         xarray.Dataset
             ``rms`` and ``background`` on the image's grid. For each batch element:
             ``correlation``, each scale's level over that of white noise; ``gain`` and ``offset``,
-            where the variance is gain · (signal − offset), or NaN; and ``white_share`` and
-            ``width``, which say that the rest of the noise was smoothed by a Gaussian of that σ.
+            where the variance is gain · (signal − offset), or NaN; ``counts``, whether the data is
+            raw counts; and ``white_share`` and ``width``, which say that the rest of the noise was
+            smoothed by a Gaussian of that σ.
 
         Examples
         --------
@@ -331,9 +339,12 @@ class ImageAccessor:
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         dims: Dims = None,
         kernel: str | Sequence[float] = "b3",
         boundary: Boundary = "mirror",
+        generation: int = 1,
     ) -> xr.DataArray:
         """The image without its noise, chunk by chunk, keeping no planes.
 
@@ -341,8 +352,8 @@ class ImageAccessor:
         ----------
         method : str
             {methods}
-        scales, kernel
-            As for `atrous`. ``"local_wiener"`` has filters of its own.
+        scales, kernel, generation
+            As for `atrous`. ``"local_wiener"`` has filters of its own, but for generation 2.
         sigma : float, array, Dataset or "per_scale", optional
             The noise, if it is known: the σ of white noise as a number, one per batch element or
             a map, which may be lazy; or the result of `measure_noise`. ``"per_scale"`` measures
@@ -351,9 +362,9 @@ class ImageAccessor:
             The threshold in σ, or one per scale. The Wiener filters have none.
         noise : {"auto", "gaussian", "poisson", "mixed"}
             ``"auto"`` measures its level, its variation over the image, its correlation and its
-            growth with the signal. ``"gaussian"`` is one white level, found in one quick pass.
-            The last two take the data for ``gain * counts + offset``, and ``"mixed"`` adds
-            Gaussian noise of σ ``read_noise``. They need some 2 counts a pixel, and warn below.
+            growth with the signal, and knows raw counts. ``"gaussian"`` is one white level, found
+            in one quick pass. The last two take the data for ``gain * counts + offset``, however
+            few the counts, and ``"mixed"`` adds Gaussian noise of σ ``read_noise``.
         positive : bool
             Set negative values to 0; with ``"iterative"``, in every iteration.
         iterations : int
@@ -362,6 +373,9 @@ class ImageAccessor:
             In the data's units: ``gain`` is the value of one count. It and ``offset`` may be
             arrays, over the batch or the image. With ``"auto"``, a ``gain`` that is a number and
             given alone has its offset measured.
+        background, exposure : float or array, optional
+            For counts: those that are expected without sources, and the exposure in any unit.
+            Neither's pattern is taken for a signal, and the result is in the data's units.
 
         Examples
         --------
@@ -372,12 +386,66 @@ class ImageAccessor:
         """
         from xwave.denoising.image import denoise
 
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         return denoise(
             self._image, denoising.named(method), options,
-            dims=dims, scales=scales, kernel=kernel, boundary=boundary,
+            dims=dims, scales=scales, kernel=kernel, boundary=boundary, generation=generation,
             k=k, iterations=iterations, positive=positive,
         )  # fmt: skip
+
+    def enhance(
+        self,
+        scales: int | None = None,
+        *,
+        k: float | Sequence[float] | None = None,
+        edge_aware: bool = False,
+        weights: Sequence[float] | None = None,
+        blend: float = 0.0,
+        gamma: float = 3.2,
+        sigma: Sigma = None,
+        noise: str = "auto",
+        gain: ArrayLike = 1.0,
+        read_noise: float | None = None,
+        offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        dims: Dims = None,
+        boundary: Boundary = "mirror",
+    ) -> xr.DataArray:
+        """Faint structure at all scales at once, by wavelet-optimised whitening.
+
+        The result is a picture: it has no units, and keeps no flux.
+
+        Parameters
+        ----------
+        scales : int, optional
+            By default as many as the image has room for, up to 10.
+        k : float or sequence of float, optional
+            The soft threshold in σ, or one per scale; 0 removes no noise. By default 5 and 2 for
+            the first two scales, and 1 for the others.
+        edge_aware : bool
+            Smooth bilaterally, which leaves weaker halos round bright features and sharp edges.
+        weights : sequence of float, optional
+            Factors on the scales from the finest on, and last on the smooth plane; 1 by default.
+        blend, gamma : float
+            The share, from 0 to 1, of the image itself, scaled to 0..1 and raised to 1 / gamma.
+            Whitened planes span several units, so it shows from about 0.9 on.
+        sigma, noise, gain, read_noise, offset, background, exposure
+            As for `denoise`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> fading = xr.DataArray(np.sin(np.arange(400)) * np.geomspace(1, 1e-3, 400))
+        >>> even = fading.wavelet.enhance(1, k=0, weights=[1, 0])
+        >>> float(even[20:120].std().round(1)), float(even[280:380].std().round(1))
+        (1.0, 1.0)
+        """
+        from xwave.denoising.enhancing import Look, enhance
+
+        look = Look(k, edge_aware, weights, blend, gamma)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
+        return enhance(self._image, scales, look, options, dims, boundary)
 
     @_listing(deconvolution.METHODS)
     def deconvolve(
@@ -397,6 +465,8 @@ class ImageAccessor:
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         dims: Dims = None,
         boundary: Boundary = "mirror",
     ) -> xr.DataArray:
@@ -422,7 +492,7 @@ class ImageAccessor:
             False gives the plain Landweber iteration of the paper, which never stops by itself.
         recentre : bool
             Move the PSF's centroid to its centre. Otherwise one elsewhere gives a warning.
-        sigma, scales, k, noise, gain, read_noise, offset
+        sigma, scales, k, noise, gain, read_noise, offset, background, exposure
             As for `denoise`.
 
         Examples
@@ -433,7 +503,7 @@ class ImageAccessor:
         """
         from xwave.deconvolution.image import deconvolve
 
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         return deconvolve(
             self._image, psf, deconvolution.named(method, accelerate), options,
             iterations=iterations, filter=filter, wavelets=wavelets, recentre=recentre,
@@ -452,6 +522,8 @@ class ImageAccessor:
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         dims: Dims = None,
         boundary: Boundary = "mirror",
         progress: bool | None = None,
@@ -464,7 +536,7 @@ class ImageAccessor:
             The threshold in σ, or one per scale.
         scales : int, optional
             The coarsest scale searched: 5 by default and at most 7, or in a cube 3 and 5.
-        sigma, noise, gain, read_noise, offset
+        sigma, noise, gain, read_noise, offset, background, exposure
             As for `denoise`. Unless `sigma` is given, an uneven sky and crowding count as noise.
         first_scale : int, optional
             The finest scale searched; 2 by default, which leaves out hot pixels.
@@ -495,7 +567,7 @@ class ImageAccessor:
         from xwave.io.provenance import note_searched
 
         note_searched(self._image, sigma)
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)
         return detect(self._image, request, progress)
 
@@ -511,6 +583,8 @@ class ImageAccessor:
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         dims: Dims = None,
         boundary: Boundary = "mirror",
         progress: bool | None = None,
@@ -529,7 +603,7 @@ class ImageAccessor:
         """
         from xwave.detection.image import Request, segment
 
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)
         return segment(self._image, request)
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from xwave import _checks
 from xwave.denoising import methods
 from xwave.noise.options import NoiseOptions, Sigma
 
@@ -61,6 +60,11 @@ class TransformAccessor:
         iterations: int = 6,
         positive: bool = False,
         noise: str = "auto",
+        gain: ArrayLike = 1.0,
+        read_noise: float | None = None,
+        offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
     ) -> xr.Dataset | xr.DataTree:
         """The same transform, with the noise filtered out of its planes.
 
@@ -76,7 +80,7 @@ class TransformAccessor:
         from xwave.denoising.planes import filter_planes
         from xwave.transforms.layout import pack
 
-        options = NoiseOptions(sigma, _checks.choice("noise", noise, ("auto", "gaussian")))
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         filtered = pack(
             filter_planes(self._planes(), methods.named(method), options, k, iterations, positive)
         )
@@ -92,6 +96,8 @@ class TransformAccessor:
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
         offset: ArrayLike = 0.0,
+        background: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
     ) -> xr.DataArray | xr.DataTree:
         """Where coefficients exceed `k` times their noise: the multiresolution support.
 
@@ -112,7 +118,7 @@ class TransformAccessor:
         from xwave.denoising.planes import support
         from xwave.transforms.layout import pack_mask
 
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset)
+        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         return pack_mask(support(self._planes(), options, k), "support")
 
     def skeleton(self, *, modulus: bool = False) -> xr.DataArray:

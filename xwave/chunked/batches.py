@@ -103,11 +103,12 @@ def _is_local(graph: HighLevelGraph, keys: Sequence[BlockKey]) -> bool:
 
 
 def batches(
-    graph: HighLevelGraph, grids: Sequence[tuple[str, Index]]
+    graph: HighLevelGraph, grids: Sequence[tuple[str, Index]], wide_halo: bool = False
 ) -> Iterator[list[tuple[int, Index]]]:
     """The blocks of the arrays with these names and grids, as (which array, index).
 
     Arrays are swept together, patch by patch of their last axes, since they mostly share work.
+    With a `wide_halo` many chunks wait for each other, so the patches are small and square.
     """
     rank = min(len(grid) for _, grid in grids)
     common = [max(grid[axis] for _, grid in grids) for axis in range(-rank, 0)]
@@ -115,11 +116,15 @@ def batches(
     client = _client()
     threads = sum(client.nthreads().values()) if client else dask.config.get("num_workers", None)
     room = max(PLACES_A_THREAD * (threads or dask.system.CPU_COUNT), LEAST_PLACES)
-    if math.prod(common) <= reading.LARGE_GRID or not _is_local(graph, firsts):
+    room //= 7 if wide_halo else 1
+    if math.prod(common) <= (room if wide_halo else reading.LARGE_GRID) or not _is_local(
+        graph, firsts
+    ):
         room = math.prod(common)
     # A few rows deep, so that few neighbours lie in other patches.
     patch = [1] * rank
-    patch[-2:-1] = [min(n, max(math.isqrt(room // 4), room // common[-1])) for n in common[-2:-1]]
+    rows = max(math.isqrt(room if wide_halo else room // 4), room // common[-1])
+    patch[-2:-1] = [min(n, rows) for n in common[-2:-1]]
     for axis in (rank - 1, *reversed(range(rank - 2))):
         patch[axis] = max(min(common[axis], room // math.prod(patch)), 1)
     for corner in itertools.product(*(range(0, n, step) for n, step in zip(common, patch))):

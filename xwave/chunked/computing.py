@@ -184,8 +184,9 @@ def collect(
         return halos.each_tile(function, arguments, tiling)
     blocks, found = summaries(function, arguments, tiling), []
     graph, label = _settled([blocks], label, progress, {})
+    wide = not halos.fits_in_block(tiling.chunks, len(modes), depth, growth=2)
     with progress_bar(label, blocks.npartitions, progress) as bar:
-        for batch in batches(graph, [(blocks.name, blocks.numblocks)]):
+        for batch in batches(graph, [(blocks.name, blocks.numblocks)], wide):
             found += execute(
                 [Call(_same, [(blocks.name, *i)]) for _, i in batch], graph, bar.update
             )

@@ -55,6 +55,7 @@ def demo(folder: Path, size: int, quiet: bool) -> None:
 @xwave.command()
 @options.scales
 @options.taps
+@options.generation
 @options.boundary_rule
 @options.job()
 def atrous(**settings: object) -> None:
@@ -87,6 +88,7 @@ def _save_restored(job: Job, image: xr.DataArray, result: xr.DataArray, title: s
 @option("--positive", is_flag=True, help="Allow no negative values.")
 @option("--iterations", default=6, help="For the iterative method.")
 @options.taps
+@options.generation
 @options.boundary_rule
 @options.job()
 def denoise(**settings: object) -> None:
@@ -100,6 +102,38 @@ def denoise(**settings: object) -> None:
     """
     with started(settings) as (job, image):
         _save_restored(job, image, image.wavelet.denoise(**settings), "denoised")
+
+
+@xwave.command()
+@option("--scales", type=int, help="[default: as many as fit, up to 10]")
+@option(
+    "-k",
+    "--k",
+    type=options.numbers,
+    metavar="K",
+    help="The threshold in σ, or one a scale; 0 keeps the noise. [default: 5,2,1,1...]",
+)
+@option("--edge-aware", is_flag=True, help="Leave weaker halos round bright features.")
+@option("--weights", type=options.numbers, metavar="W,W", help="Factors on the finest scales.")
+@option("--blend", default=0.0, help="The share of the gamma-stretched image; try 0.99.")
+@option("--gamma", default=3.2, help="Of that stretch.")
+@options.noise
+@options.boundary_rule
+@options.job()
+def enhance(**settings: object) -> None:
+    """Show faint structure at all scales at once.
+
+    \b
+    Examples:
+      xwave enhance corona.fits whitened.fits --plot
+      xwave enhance corona.fits whitened.fits --edge-aware --blend 0.99
+    """
+    from xwave.plot import side_by_side
+
+    with started(settings) as (job, image):
+        result = image.wavelet.enhance(**settings)
+        job.save(result)
+        job.draw(lambda: side_by_side(image, job.reopen(result), job.dims, "enhanced"))
 
 
 @xwave.command()

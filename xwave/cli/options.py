@@ -72,6 +72,7 @@ scales = option("--scales", default=5, help="The number of detail planes.")
 taps = option(
     "--kernel", default="b3", type=kernel, metavar="NAME", help="b3, linear, or taps such as 1,2,1."
 )
+generation = option("--generation", default=1, help="2 leaves no dark rings round sources.")
 sigma = option(
     "--sigma",
     metavar="VALUE",
@@ -83,6 +84,8 @@ noise = _all(
     option("--gain", default=1.0, help="The value of one count."),
     option("--read-noise", type=float, help="The σ of the Gaussian part of mixed noise."),
     option("--offset", default=0.0, help="The value of no counts."),
+    option("--background", metavar="VALUE", help="The counts expected: a number, or a file."),
+    option("--exposure", metavar="VALUE", help="The exposure of counts: a number, or a file."),
 )
 
 
@@ -292,7 +295,8 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
             choose_dims(image, work.dims), work.chunks
         )
         image = xwave.open_dataarray(work.source, work.variable, chunks, **open_as)
-    if options.get("sigma") is not None:
-        options["sigma"] = work.noise(options["sigma"], image)
+    for name in ("sigma", "background", "exposure"):
+        if options.get(name) is not None:
+            options[name] = work.noise(options[name], image)
     with using(work.workers, work.scheduler), watching(work.report_noise):
         yield work, image

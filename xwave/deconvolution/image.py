@@ -67,9 +67,10 @@ def deconvolve(
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
     counts = Counts.of(options, labels, array.shape)
-    noise = noise_of(
-        array, labels, transform, NoiseOptions(1.0) if counts else options, blurred=True
-    )
+    if counts:
+        data, noise, array = array, counts.noise(array, transform.modes), counts.rate(array)
+    else:
+        noise = noise_of(array, labels, transform, options, blurred=True)
     raw, statistics, modes = array if keep_raw else None, [], transform.modes
     if method.needs_traits:
         survey = Survey(psf)
@@ -77,24 +78,17 @@ def deconvolve(
             reduce_windows(survey.summarise, total, survey.traits, [array], modes, survey.depth, 2)
         ]
 
-    def cleaned(source: Array, denoiser: filters.Method) -> Array:
-        if wavelets == "psf":
-            fourier = Fourier(labels.dims, boundary, scales, psf=psf)
-            return _on_psf_wavelets(source, labels, fourier, noise, Settings(denoiser, ks))
-        return clean(source, labels, transform, noise, Settings(denoiser, ks))
-
-    if counts:
-        denoiser = first or filters.named("local_wiener")
-        signal = counts.restore(cleaned(counts.stabilise(array), denoiser))
-        array, noise = signal if first else array, Noise(counts.sigma(signal), is_map=True)
+    if first and wavelets == "psf":
+        fourier = Fourier(labels.dims, boundary, scales, psf=psf)
+        array = _on_psf_wavelets(array, labels, fourier, noise, Settings(first, ks))
     elif first:
-        array = cleaned(array, first)
-    solver = Solver(method, psf, iterations, transform, ks, noise.block)
+        array = clean(array, labels, transform, noise, Settings(first, ks))
+    solver = Solver(method, psf, iterations, transform, ks)
     result = map_windows(
-        solver.deconvolve,
-        [array, *noise.arguments(), raw, *map(Whole, statistics)],
+        noise.given_to(solver.deconvolve),
+        [array, raw, *map(Whole, statistics), *noise.arguments()],
         modes,
         solver.depth,
         float_type(array.dtype),
     )
-    return labels.image(result)
+    return labels.image(counts.data(data, result) if counts else result)

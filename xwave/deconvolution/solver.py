@@ -14,7 +14,7 @@ from xwave.denoising import rules
 from xwave.kernels import atrous
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.window import Span, Window, as_float, cut, grown, read, subdivided, whole
-from xwave.noise.levels import BlockNoise, Unpack
+from xwave.noise.levels import BlockNoise
 from xwave.transforms.atrous.transform import Atrous
 
 _TILE = {1: 2**20, 2: 1100, 3: 160}  # a side; larger blocks are cut, to bound the memory
@@ -51,7 +51,6 @@ class Solver:
     iterations: int
     transform: Atrous
     k: tuple[float, ...]
-    unpack: Unpack
 
     @property
     def _spread(self) -> int:
@@ -85,13 +84,15 @@ class Solver:
         self,
         window: Window,
         block: np.ndarray,
-        sigma: np.ndarray,
-        spectrum: np.ndarray | None,
         raw: np.ndarray | None,
         traits: np.ndarray | None = None,
+        *,
+        noise: BlockNoise,
     ) -> np.ndarray:
         block, inner = as_float(block), grown(window, self._margin)
-        noise = self.unpack(window, sigma, spectrum)
+        if noise.step is not None:  # the map is the background's, and sources bring their own
+            own = np.fmax(noise.sigma, np.sqrt(np.maximum(noise.step * block, 0)))
+            noise = noise._replace(sigma=own, step=None)
         sigma = self._sigma(window, block, noise)
         # Of correlated noise, the level at the PSF's size is the one that the gradient sees.
         factor = noise.factor(self.transform, max(round(np.log2(width(self.psf))) + 2, 1))

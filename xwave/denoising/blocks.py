@@ -1,7 +1,7 @@
 """Each method on an image, from chunk to clean chunk, keeping no planes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,12 +9,12 @@ import numpy as np
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import Argument, Whole
-from xwave.denoising import local_wiener, rules
+from xwave.denoising import few_counts, local_wiener, rules
 from xwave.denoising.filtering import RuleFilter
 from xwave.denoising.framelets import Levels
 from xwave.denoising.methods import Settings
 from xwave.denoising.rules import Rule
-from xwave.kernels import atrous
+from xwave.kernels import atrous, photons
 from xwave.kernels.fill import fill
 from xwave.kernels.window import (
     Window,
@@ -26,8 +26,9 @@ from xwave.kernels.window import (
     grown,
     subdivided,
     whole,
+    widened,
 )
-from xwave.noise.levels import Noise, Unpack
+from xwave.noise.levels import BlockNoise, Noise
 from xwave.noise.moments import moments_of, typical
 from xwave.transforms.atrous.transform import Atrous
 
@@ -51,21 +52,25 @@ class Job:
     settings: Settings
 
     def _arguments(self, statistics: Sequence[Array] = ()) -> list[Argument]:
-        return [self.array, *self.noise.arguments(), *map(Whole, statistics)]
+        return [self.array, *map(Whole, statistics), *self.noise.arguments()]
 
     @property
     def _reach(self) -> int:
         return self.settings.method.reach(self.transform, self.settings)
 
+    def _sampled(self) -> "Job":
+        return replace(self, noise=self.noise.sampled())
+
     def _mapped(
-        self, function: Callable[..., np.ndarray], statistics: Sequence[Array] = ()
+        self, function: Callable[..., np.ndarray], statistics: Sequence[Array] = (), more: int = 0
     ) -> Array:
-        arguments, dtype = self._arguments(statistics), float_type(self.array.dtype)
-        return map_windows(function, arguments, self.transform.modes, self._reach, dtype)
+        return map_windows(
+            self.noise.given_to(function), self._arguments(statistics), self.transform.modes,
+            self._reach + more, float_type(self.array.dtype),
+        )  # fmt: skip
 
     def _filter(self, rule: Rule) -> RuleFilter:
-        scales = self.transform.scale_labels
-        return RuleFilter(rule, self.transform, scales, self.settings.k, self.noise.block)
+        return RuleFilter(rule, self.transform, self.transform.scale_labels, self.settings.k)
 
     def _statistics(self, rule: Rule) -> list[Array]:
         """What `rule` needs to know of whole planes, each from a pass that keeps none of them."""
@@ -76,51 +81,41 @@ class Job:
             return [products, typical(self.noise, modes)]
         found: list[Array] = []
         for index in range(transform.scales - 1, 0, -1) if rule.needs == "parents" else ():
-            make = partial(
-                _filtered_plane, index=index, rule_filter=self._filter(rule), transform=transform
-            )
-            found.append(moments_of(make, 1, self._arguments(found), modes, self._reach))
+            plane = partial(_filtered_plane, only=index, rule_filter=self._filter(rule))
+            arguments = self._arguments(found)
+            found.append(moments_of(self.noise.given_to(plane), 1, arguments, modes, self._reach))
         return found
 
     def by_rule(self, rule: Rule) -> Array:
-        function = partial(_by_rule, rule_filter=self._filter(rule), transform=self.transform)
-        return self._mapped(function, self._statistics(rule))
+        job = self if rule.steady else self._sampled()
+        return job._mapped(partial(_by_rule, rule_filter=job._filter(rule)), job._statistics(rule))
 
     def hard(self) -> Array:
-        return self._mapped(
-            partial(_hard, transform=self.transform, k=self.settings.k, unpack=self.noise.block)
-        )
+        return self._sampled()._mapped(partial(_hard, transform=self.transform, k=self.settings.k))
 
     def iterative(self) -> Array:
-        return self._mapped(
-            partial(
-                _iterative,
-                transform=self.transform,
-                settings=self.settings,
-                unpack=self.noise.block,
-            )
-        )
+        function = partial(_iterative, transform=self.transform, settings=self.settings)
+        return self._sampled()._mapped(function)
 
     def local_wiener(self) -> Array:
-        return self._mapped(
-            partial(_local_wiener, scales=self.transform.scales, unpack=self.noise.block)
-        )
+        ndim = len(self.transform.dims)
+        more = few_counts.margin(ndim) + few_counts.variance_reach(ndim)
+        function = partial(_local_wiener, scales=self.transform.scales)
+        return self._sampled()._mapped(function, more=0 if self.noise.step is None else more)
 
 
 def _by_rule(
     window: Window,
     block: np.ndarray,
-    sigma: np.ndarray,
-    spectrum: np.ndarray | None,
     *statistics: np.ndarray,
     rule_filter: RuleFilter,
-    transform: Atrous,
+    noise: BlockNoise,
     only: int | None = None,
 ) -> np.ndarray:
     """The clean block; or `only` the filtered plane at that index."""
-    block = np.ascontiguousarray(as_float(block))
+    block, transform = np.ascontiguousarray(as_float(block)), rule_filter.transform
+    assert isinstance(transform, Atrous)
     details, image = atrous.planes(block, window, transform.taps, transform.scales)
-    noise = rule_filter.unpack(window, sigma, spectrum)
     levels = noise.levels(window, block, transform, rule_filter.rule.steady)
     levels = [np.broadcast_to(level, image.shape) for level in levels]
     spreads = rule_filter.spreads(window, noise, *statistics)
@@ -143,56 +138,26 @@ def _unfiltered_planes(window: Window, block: np.ndarray, transform: Atrous) -> 
 
 
 def _filtered_plane(
-    window: Window,
-    block: np.ndarray,
-    sigma: np.ndarray,
-    spectrum: np.ndarray | None,
-    *statistics: np.ndarray,
-    index: int,
-    rule_filter: RuleFilter,
-    transform: Atrous,
+    window: Window, *blocks: np.ndarray, only: int, rule_filter: RuleFilter, noise: BlockNoise
 ) -> list[np.ndarray]:
-    return [
-        _by_rule(
-            window,
-            block,
-            sigma,
-            spectrum,
-            *statistics,
-            rule_filter=rule_filter,
-            transform=transform,
-            only=index,
-        )
-    ]
+    return [_by_rule(window, *blocks, rule_filter=rule_filter, noise=noise, only=only)]
 
 
 def _hard(
-    window: Window,
-    block: np.ndarray,
-    sigma: np.ndarray,
-    spectrum: np.ndarray | None,
-    transform: Atrous,
-    k: Sequence[float],
-    unpack: Unpack,
+    window: Window, block: np.ndarray, transform: Atrous, k: Sequence[float], noise: BlockNoise
 ) -> np.ndarray:
     block = np.ascontiguousarray(as_float(block))
-    levels = unpack(window, sigma, spectrum).levels(window, block, transform)
+    levels = noise.levels(window, block, transform)
     return atrous.thresholded(block, window, transform.taps, levels, k)
 
 
 def _iterative(
-    window: Window,
-    block: np.ndarray,
-    sigma: np.ndarray,
-    spectrum: np.ndarray | None,
-    transform: Atrous,
-    settings: Settings,
-    unpack: Unpack,
+    window: Window, block: np.ndarray, transform: Atrous, settings: Settings, noise: BlockNoise
 ) -> np.ndarray:
     margin = settings.iterations * transform.noise_reach(transform.scales)
     block = np.ascontiguousarray(as_float(block))
     details, smooth = atrous.planes(block, window, transform.taps, transform.scales, margin)
-    levels = unpack(window, sigma, spectrum).levels(window, block, transform, margin=margin)
+    levels = noise.levels(window, block, transform, margin=margin)
     masks = [rules.significant(rules.Plane(*plane)) for plane in zip(details, levels, settings.k)]
     del levels
 
@@ -210,17 +175,23 @@ def _iterative(
     )
 
 
-def _local_wiener(
-    window: Window,
-    block: np.ndarray,
-    sigma: np.ndarray,
-    spectrum: np.ndarray | None,
-    scales: int,
-    unpack: Unpack,
-) -> np.ndarray:
-    block, depth = as_float(block), local_wiener.depth(len(window), scales)
+def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -> np.ndarray:
+    block = as_float(block)
+    if noise.step is None:
+        return _shrunk(window, block, scales, noise)
+    counted, margin = noise.step > 0, few_counts.margin(len(window))
+    step = np.broadcast_to(np.where(counted, noise.step, 1), block.shape)
+    variance, wide = photons.variance_of(noise.sigma, block), grown(window, margin)
+    rms = np.where(counted, few_counts.rms(variance, step, window), noise.sigma)
+    clean = _shrunk(widened(window, margin), block, scales, noise._replace(sigma=rms))
+    parts = (cut(each, window, wide) for each in (block, variance, step))
+    conserved = few_counts.conserved(wide, clean, *parts)
+    return cut(conserved if counted.all() else np.where(counted, conserved, clean), wide)
+
+
+def _shrunk(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -> np.ndarray:
+    depth = local_wiener.depth(len(window), scales)
     inner, core = grown(window, depth), cut(block, window)
-    noise = unpack(window, sigma, spectrum)
     sigma = noise.sigma
     if noise.is_map:
         sigma = np.broadcast_to(np.where(np.isfinite(sigma), np.abs(sigma), np.nan), block.shape)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from xwave import _checks
@@ -18,11 +19,11 @@ from xwave.denoising.rules import Rule
 from xwave.kernels.atrous import smooth
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 from xwave.noise import white
-from xwave.noise.image import measured
-from xwave.noise.levels import BlockNoise, Noise, Unpack, given
+from xwave.noise.image import noise_of as noise_of_image
+from xwave.noise.levels import BlockNoise, Noise, given
 from xwave.noise.moments import moments, typical
 from xwave.noise.options import NoiseOptions
-from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.atrous.transform import Atrous, Starlet
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.decomposition import Decomposition
 
@@ -47,7 +48,6 @@ class RuleFilter:
     transform: Transform
     scales: tuple[float, ...]
     k: tuple[float, ...]
-    unpack: Unpack
 
     def spreads(
         self, window: Window, noise: BlockNoise, *statistics: np.ndarray
@@ -70,18 +70,18 @@ class RuleFilter:
         window: Window,
         w: np.ndarray,
         parent: np.ndarray | None,
-        sigma: np.ndarray,
-        spectrum: np.ndarray | None,
         *statistics: np.ndarray,
         index: int,
+        noise: BlockNoise,
     ) -> np.ndarray:
         w, parent = as_float(w), None if parent is None else as_float(cut(parent, window))
-        measure = self.transform.steady_level if self.rule.steady else self.transform.noise_level
-        noise, scale = self.unpack(window, sigma, spectrum), self.scales[index]
-        level = measure(scale, window, w, noise.of_plane(index)) * noise.factor(
-            self.transform, scale
-        )
-        level = level if self.rule.steady else level.astype(w.real.dtype, copy=False)
+        transform, scale = self.transform, self.scales[index]
+        factor = noise.factor(transform, scale)
+        if self.rule.steady:
+            level = transform.steady_level(scale, window, w, noise.of_plane(index)) * factor
+        else:
+            level = noise.level(transform, scale, index, window, w) * factor
+            level = level.astype(w.real.dtype, copy=False)
         spread = self.spreads(window, noise, *statistics)[index]
         return self.rule.apply(rules.Plane(cut(w, window), level, self.k[index], parent, spread))
 
@@ -113,20 +113,26 @@ def image_shape(planes: Decomposition) -> tuple[int, ...]:
     return shape
 
 
+def starlet_for(transform: Transform) -> Starlet:
+    if isinstance(transform, Starlet):
+        return transform
+    return Atrous(
+        transform.dims,
+        transform.modes,
+        min(max(len(transform.scale_labels), 5), _checks.MAX_SCALES),
+    )
+
+
 def noise_of(planes: Decomposition, options: NoiseOptions) -> Noise:
     """The noise of the image behind `planes`: as given, or measured."""
     transform, sigma = planes.transform, options.sigma
-    if (noise := given(sigma, planes.labels, image_shape(planes))) is not None:
+    noise = given(sigma, planes.labels, image_shape(planes))
+    if noise is not None and not (planes.complete and isinstance(sigma, xr.Dataset)):
         return noise
     atrous = isinstance(transform, Atrous)
     # Of the planes, only the first à trous one shows constant regions and gaps for what they are.
     if planes.complete and not (atrous and options.model == "gaussian" and sigma is None):
-        finest = (
-            replace(transform, scales=1)
-            if isinstance(transform, Atrous)
-            else Atrous(transform.dims, transform.modes, 1)
-        )
-        return measured(planes.rebuild(), finest, options)
+        return noise_of_image(planes.rebuild(), planes.labels, starlet_for(transform), options)
     chosen = planes.scales if sigma is not None else planes.scales[:1]
     return white.measure_planes(
         {s: _for_statistics(planes, i) for i, s in enumerate(chosen)}, transform
@@ -152,7 +158,9 @@ def apply(
 ) -> list[Array]:
     """The rule's result for each plane."""
     transform, scales, modes = planes.transform, planes.scales, planes.transform.modes
-    rule_filter = RuleFilter(rule, transform, scales, tuple(k), noise.block)
+    rule_filter = RuleFilter(rule, transform, scales, tuple(k))
+    if isinstance(transform, Starlet) and not rule.steady:
+        noise = noise.sampled()
     statistics = []
     if rule.needs == "planes":
         finest = [
@@ -189,9 +197,12 @@ def _filter_down_to(
         if rule_filter.rule.hierarchical and i + 1 < len(scales):
             parent = transform.on_finer(results[i + 1], scales[i + 1], scales[i])
         sigma = transform.on_plane(noise.sigma, scales[i]) if noise.is_map else noise.sigma
+        own = replace(noise, sigma=_ranked(sigma, rank))
+        if noise.step is not None:
+            own = replace(own, step=_ranked(transform.on_plane(noise.step, scales[i]), rank))
         results[i] = map_windows(
-            partial(rule_filter.plane, index=i),
-            [details[i], parent, *replace(noise, sigma=_ranked(sigma, rank)).arguments(), *wholes],
+            own.given_to(partial(rule_filter.plane, index=i)),
+            [details[i], parent, *wholes, *own.arguments()],
             transform.modes,
             0 if rule_filter.rule.steady else transform.noise_reach(scales[i]),
             dtype or float_type(details[i].dtype),

@@ -1,15 +1,17 @@
 """`filter` and `support`, on planes that the user already has."""
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
+from xwave.chunked.graph import Array
 from xwave.denoising import filtering
 from xwave.denoising.filtering import thresholds
-from xwave.denoising.image import clean
+from xwave.denoising.image import denoised
 from xwave.denoising.methods import Method, Settings
 from xwave.noise.counts import Counts
-from xwave.noise.image import noise_of
 from xwave.noise.options import NoiseOptions
-from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.atrous.transform import SecondAtrous
 from xwave.transforms.decomposition import Decomposition
 
 
@@ -25,40 +27,43 @@ def filter_planes(
     k_of = dict(zip(given_order, thresholds(k, given_order, transform.scale_labels)))
     planes = planes.select(sorted(given_order))
     settings = Settings(method, tuple(k_of[s] for s in planes.scales), iterations, positive)
-    if method.needs_image and planes.complete:
+    if options.counts or (method.needs_image and planes.complete and not _second(planes)):
         planes = _through_image(planes, options, settings)
     else:
         planes = method.on_planes(planes, filtering.noise_of(planes, options), settings)
     return (filtering.made_positive(planes) if positive else planes).select(given_order)
 
 
+def _second(planes: Decomposition) -> bool:
+    """Whoever chose the second generation wants its planes filtered, and no others."""
+    return isinstance(planes.transform, SecondAtrous)
+
+
+def _image_of(planes: Decomposition, options: NoiseOptions) -> Array:
+    if not planes.complete:
+        raise ValueError(f"noise={options.model!r} needs the counts, so all of the planes")
+    return planes.rebuild()
+
+
 def _through_image(
     planes: Decomposition, options: NoiseOptions, settings: Settings
 ) -> Decomposition:
-    """Splitting by direction needs the finer smoothings, which all the planes together give."""
-    transform = planes.transform
-    if isinstance(transform, Atrous):
-        starlet = transform
-    else:
-        starlet = Atrous(transform.dims, transform.modes, max(transform.scales, 5))
-    noisy = planes.rebuild()
-    noise = noise_of(noisy, planes.labels, starlet, options)
-    image = clean(noisy, planes.labels, starlet, noise, settings)
-    return Decomposition.of(image, planes.labels, transform)
+    """Counts need the image, and so does splitting by direction, for its finer smoothings."""
+    starlet = filtering.starlet_for(planes.transform)
+    k = (*settings.k, *settings.k[-1:] * starlet.scales)[: starlet.scales]
+    noisy = _image_of(planes, options)
+    image = denoised(noisy, planes.labels, starlet, options, replace(settings, k=k))
+    return Decomposition.of(image, planes.labels, planes.transform)
 
 
 def support(planes: Decomposition, options: NoiseOptions, k: ArrayLike) -> Decomposition:
-    ks = thresholds(k, planes.scales, planes.transform.scale_labels)
+    transform, given_order = planes.transform, planes.scales
+    k_of = dict(zip(given_order, thresholds(k, given_order, transform.scale_labels)))
+    planes = planes.select(sorted(given_order))
     if counts := Counts.of(options, planes.labels, filtering.image_shape(planes)):
-        if not planes.complete:
-            raise ValueError(f"noise={options.model!r} needs the counts, so all of the planes")
-        image = counts.stabilise(planes.rebuild())
-        planes, options = (
-            Decomposition.of(image, planes.labels, planes.transform),
-            NoiseOptions(1.0),
-        )
-    ordered = planes.select(sorted(planes.scales))
-    ks = tuple(ks[planes.scales.index(scale)] for scale in ordered.scales)
-    return filtering.support(ordered, filtering.noise_of(ordered, options), ks).select(
-        planes.scales
-    )
+        image = _image_of(planes, options)
+        planes = Decomposition.of(counts.rate(image), planes.labels, transform)
+        noise = counts.noise(image, transform.modes)
+    else:
+        noise = filtering.noise_of(planes, options)
+    return filtering.support(planes, noise, [k_of[s] for s in planes.scales]).select(given_order)

@@ -26,6 +26,7 @@ class Probe(NamedTuple):
     far: int
     variance: float  # the filter's
     norm: float
+    lump: float  # the step between the filter's values, were they scaled counts of the same skew
     ndim: int
 
 
@@ -54,6 +55,7 @@ class Filter:
         self.variance = float(self.taps @ np.arange(-self.reach, self.reach + 1) ** 2)
         self.size = math.sqrt(2 * self.variance)  # σ of a matching source, once smoothed
         self.norm = float(self.taps @ self.taps) ** (ndim / 2)
+        self.lump = float(np.sum(self.taps**3)) ** ndim / self.norm**2
 
     @cached_property
     def probe(self) -> Probe:
@@ -68,7 +70,7 @@ class Filter:
         directions = np.concatenate([_circle(_DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
         rays = directions[:, None] * np.array([-far, -near, near, far])[:, None]
         ring, rays = (np.rint(each).astype(np.int64) for each in (np.r_[ring, -ring], rays))
-        return Probe(ring, rays, near, far, self.variance, self.norm, self.ndim)
+        return Probe(ring, rays, near, far, self.variance, self.norm, self.lump, self.ndim)
 
     @property
     def depth(self) -> int:

@@ -1,18 +1,21 @@
 """The work on one block of a batch: measuring its clutter, listing its sources, labelling them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from xwave.detection import clutter, defects, growth
-from xwave.detection.sources import Search, Table
-from xwave.kernels.window import Trailing, Window, as_float, cut, read, subdivided
-from xwave.noise.levels import Unpack
+from xwave.detection.gaussians import FLUX
+from xwave.detection.sources import Frame, Search, Table
+from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
+from xwave.noise.counts import BlockCounts
+from xwave.noise.levels import BlockNoise
 
 _TILE = {2: (2100, 2100), 3: (260, 260, 260)}  # larger blocks are cut, to bound the memory
+_CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
 _SKY_NOISE = 1.03  # what the median of a ring adds to the noise of a peak
 
 
@@ -22,39 +25,61 @@ class _Tile(NamedTuple):
     element: tuple[int, ...]
     window: Window
     place: Trailing  # of its core, in the block's
-    origin: np.ndarray
-    image: np.ndarray
-    rms: np.ndarray
+    ranges: list[Sequence[Range]]
+    shape: tuple[int, ...]  # of the block
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.array([0] * (3 - len(self.window)) + [each[0][0] for each in self.ranges])
 
     def core(self, margin: int = 0) -> np.ndarray:
         ends = [(0, 1)] * (3 - len(self.window))
         ends += [(span.start - margin, span.stop + margin) for span in self.window]
         return np.transpose(ends) - self.origin
 
+    def of(self, block: np.ndarray) -> np.ndarray:
+        """Its part of an array that broadcasts against the block; or the one number of it."""
+        own = np.broadcast_to(block, self.shape)[self.element]
+        if not any(own.strides):
+            return own.flat[0]
+        own = read(own, self.window, self.ranges)
+        return own.reshape(-1, *own.shape[-2:])
 
-def _tiles(window: Window, block: np.ndarray, sigma: np.ndarray, depth: int) -> Iterator[_Tile]:
-    ndim, block = len(window), as_float(block)
-    rms = np.broadcast_to(np.abs(as_float(sigma, block.dtype)), block.shape)
+    def frame(self, block: np.ndarray, noise: BlockNoise) -> Frame:
+        shape = [1] * (3 - len(self.window)) + [high - low for ((low, high),) in self.ranges]
+        image, step = self.of(block), 0 if noise.step is None else noise.step
+        rms, step = (
+            self.of(np.abs(as_float(np.asarray(a), block.dtype))) for a in (noise.sigma, step)
+        )
+        return Frame(
+            np.broadcast_to(image, shape), _spread_over(rms, shape), _spread_over(step, shape)
+        )
+
+
+def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile]:
     for element, (tile, place) in itertools.product(
-        np.ndindex(block.shape[:-ndim]), subdivided(window, _TILE[ndim])
+        np.ndindex(shape[: -len(window)]), subdivided(window, _TILE[len(window)])
     ):
-        ranges = [
+        ranges: list[Sequence[Range]] = [
             [(s.start - depth, s.stop + depth)] if s.mode == "wrap" else s.grown(depth).held
             for s in tile
         ]
-        image = read(block[element], window, ranges)
-        image = image.reshape(-1, *image.shape[-2:])
-        even = not any(rms.strides[-ndim:])
-        own = (
-            rms[element].flat[0]
-            if even
-            else read(rms[element], window, ranges).reshape(image.shape)
-        )
-        origin = np.array([0] * (3 - ndim) + [each[0][0] for each in ranges])
-        yield _Tile(element, tile, place, origin, image, _spread_over(own, image.shape))
+        yield _Tile(element, tile, place, ranges, shape)
 
 
-def _spread_over(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _in_units_of_data(table: Table, tile: _Tile, counts: BlockCounts) -> None:
+    """What was searched is a count rate."""
+    at = tuple(table["seed"].T)
+    unit, zero = (
+        own[at] if np.ndim(own) else own for own in map(tile.of, (counts.unit, counts.zero))
+    )
+    table["shape"][:, FLUX] *= unit
+    for name in {*table} & {"flux_error", "total", "total_error", "peak", "background", "aperture"}:
+        table[name] = (table[name].T * unit).T
+    table["background"] += zero
+
+
+def _spread_over(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Read-only and not contiguous, so that one compiled version serves a number and a map."""
     if np.ndim(values):
         values = np.pad(values, [(0, 0), (0, 0), (0, 1)])[..., :-1]
@@ -64,7 +89,6 @@ def _spread_over(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 @dataclass(frozen=True)
 class Detector:
     search: Search
-    unpack: Unpack
 
     @property
     def clutter_depth(self) -> int:
@@ -74,14 +98,12 @@ class Detector:
     def label_depth(self) -> int:
         return self.search.depth + self.search.wing_reach
 
-    def histograms(
-        self, window: Window, block: np.ndarray, sigma: np.ndarray, spectrum: np.ndarray | None
-    ) -> np.ndarray:
-        noise, search = self.unpack(window, sigma, spectrum), self.search
+    def histograms(self, window: Window, block: np.ndarray, noise: BlockNoise) -> np.ndarray:
+        block, search = as_float(block), self.search
         found: dict[tuple[int, ...], np.ndarray] = {}
-        for tile in _tiles(window, block, noise.sigma, self.clutter_depth):
-            image = search.cleaned(tile.image, tile.rms)
-            counts = clutter.histograms(image, tile.rms, search.filters, tile.window, tile.origin)
+        for tile in _tiles(window, block.shape, self.clutter_depth):
+            image, rms, _ = search.cleaned(tile.frame(block, noise))
+            counts = clutter.histograms(image, rms, search.filters, tile.window, tile.origin)
             found[tile.element] = counts + found.get(tile.element, 0)
         return np.array(list(found.values()))
 
@@ -90,21 +112,23 @@ class Detector:
         margin: int,
         window: Window,
         block: np.ndarray,
-        sigma: np.ndarray,
-        spectrum: np.ndarray | None,
         shown: np.ndarray,
         numbers: np.ndarray,
+        *counts: np.ndarray,
+        noise: BlockNoise,
     ) -> Iterator[tuple[_Tile, Table]]:
-        """`shown` is the clutter, and `numbers` counts the batch elements."""
-        noise, search, ndim = self.unpack(window, sigma, spectrum), self.search, len(window)
+        """`shown` is the clutter, `numbers` counts the batch elements, and `counts` are stated."""
+        block, search, ndim = as_float(block), self.search, len(window)
         modelled = [noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
         colours = np.concatenate(np.broadcast_arrays(*modelled, shown[..., :1])[:-1], axis=-1)
-        colours = np.maximum(_SKY_NOISE * colours, shown)
+        colours = np.maximum(_SKY_NOISE * colours, shown - _CHANCE * colours)
         colours = np.broadcast_to(colours, block.shape[:-ndim] + colours.shape[-ndim:])
         sizes = (1,) * (3 - ndim) + tuple(span.size for span in window)
-        for tile in _tiles(window, block, noise.sigma, search.depth + margin):
+        for tile in _tiles(window, block.shape, search.depth + margin):
             own = colours[tile.element].ravel().copy()
-            table = search.sources(tile.image, tile.rms, own, tile.core(margin))
+            table = search.sources(tile.frame(block, noise), own, tile.core(margin))
+            if counts:
+                _in_units_of_data(table, tile, BlockCounts.of(counts, block.dtype))
             table["seed"] = table["seed"] + tile.origin
             number = numbers[tile.element].item()
             place = np.ravel_multi_index(tuple(table["seed"].T), sizes, "wrap")
@@ -112,13 +136,15 @@ class Detector:
             table["element"] = np.full(len(place), number)
             yield tile, table
 
-    def tables(self, window: Window, *blocks: np.ndarray) -> list[Table]:
-        return [table for _, table in self._tables(0, window, *blocks)]
+    def tables(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Table]:
+        return [table for _, table in self._tables(0, window, *blocks, noise=noise)]
 
-    def labels(self, dtype: np.dtype, window: Window, *blocks: np.ndarray) -> np.ndarray:
+    def labels(
+        self, dtype: np.dtype, window: Window, *blocks: np.ndarray, noise: BlockNoise
+    ) -> np.ndarray:
         reach, valid = self.search.wing_reach, np.isfinite(as_float(cut(blocks[0], window)))
         out = np.zeros(valid.shape, dtype)
-        for tile, table in self._tables(reach, window, *blocks):
+        for tile, table in self._tables(reach, window, *blocks, noise=noise):
             first, last = tile.core()
             own = np.zeros(last - first, dtype)
             growth.paint(

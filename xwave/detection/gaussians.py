@@ -20,6 +20,7 @@ _SHAPE_PRIOR = 1 / 0.5**2  # weak: it keeps a faint source's shape near its firs
 _MOST_LOG, _MOST_RHO = 1.4, 0.97  # the limits on the change of log σ, and on ρ
 _LEAST_WIDTH = 0.4  # pixels; narrower, the samples no longer sum to the flux
 _STAMP, _RIM = 4.0, 2.0  # its radius in σ, and the pixels added to that
+_OUTSHINES = 5.0  # of the background's counts, that a peak must have to be `_counted`
 _TAIL = 30.0  # the squared distance in σ at which a Gaussian is cut
 
 
@@ -195,13 +196,13 @@ def _is_shape(parameter: int) -> bool:
 
 
 @jit
-def _normal_matrix(stamp: _Stamp, count: int, n: int) -> np.ndarray:
+def _normal_matrix(stamp: _Stamp, count: int, n: int, prior: float) -> np.ndarray:
     """The lower triangle of the products of the first n rows and the next, with the priors."""
     matrix, first, each = np.zeros((n + 1, n + 1)), stamp.ndim + 1, 2 * stamp.ndim + 2
     for a in range(n + 1):
         for b in range(a + 1):
             matrix[a, b] = _dot(stamp.rows, a, b, count)
-        matrix[a, a] += _SHAPE_PRIOR * (first <= a < n and _is_shape((a - first) % each))
+        matrix[a, a] += prior * (first <= a < n and _is_shape((a - first) % each))
     return matrix
 
 
@@ -220,7 +221,7 @@ def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
 
 @jit
 def _optimise(
-    stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray
+    stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray, prior: float
 ) -> None:
     """Levenberg-Marquardt, from `sky` and `shapes` and into them. `start` centres the priors."""
     first, each = stamp.ndim + 1, 2 * stamp.ndim + 2
@@ -231,15 +232,15 @@ def _optimise(
         chi2 = _residual(stamp, count, trial_sky, trial)
         for a in range(n - first):
             g, p = divmod(a, each)
-            chi2 += _SHAPE_PRIOR * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
+            chi2 += prior * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
         if chi2 < best:
-            best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n)
+            best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n, prior)
             for a in range(first):
                 sky[a] = trial_sky[a]
             for a in range(n - first):
                 g, p = divmod(a, each)
                 shapes[g, p] = trial[g, p]
-                matrix[n, first + a] -= _SHAPE_PRIOR * _is_shape(p) * (trial[g, p] - start[g, p])
+                matrix[n, first + a] -= prior * _is_shape(p) * (trial[g, p] - start[g, p])
         else:
             damping = max(10 * damping, 0.05)
         damped, step = matrix.copy(), matrix[n].copy()
@@ -288,6 +289,7 @@ class Scene(NamedTuple):
     sky: np.ndarray
     noise: np.ndarray  # the rms of white noise that would give a seed its significance
     colour: np.ndarray  # that, over the rms of a pixel
+    step: np.ndarray  # the value of one count, if `rms` leaves out those of the sources; else 0
     ndim: int
     reach: int  # of a stamp, and of a Gaussian in the model
 
@@ -313,7 +315,9 @@ def _gather(
         others = scene.model[place] / unit - stamp.data[0, i]
         if scene.image[place] < ceiling and (others < glare or i == total // 2):
             stamp.data[0, count] = (scene.image[place] - scene.sky[s]) / unit - others
-            stamp.data[1, count] = max(scene.rms[place] * scene.colour[s] / unit, 1e-6)
+            variance = np.float64(scene.rms[place] * scene.colour[s]) ** 2
+            variance += scene.step[s] * (scene.image[place] - scene.sky[s])
+            stamp.data[1, count] = max(math.sqrt(max(variance, 0)) / unit, 1e-6)
             stamp.places[0, count], stamp.places[1, count], stamp.places[2, count] = z, y, x
             count += 1
     for i in range(count):
@@ -350,7 +354,7 @@ def _judge(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, row: 
         rows[n + 1, i] = rows[n, i]
         rows[n, i] = math.sqrt(math.sqrt(rows[first, i]))
     row[MISFIT] = math.sqrt(max(excess, 0) / weight)
-    lower = _normal_matrix(stamp, count, n)
+    lower = _normal_matrix(stamp, count, n, _SHAPE_PRIOR)
     linear = np.zeros((first + len(shapes), first + len(shapes)))
     for a in range(len(linear)):
         for b in range(a + 1):
@@ -367,6 +371,28 @@ def _judge(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, row: 
         row[column] = _error(stamp, count, lower, n, first + p) if p < each else 0.0
     error = _error(stamp, count, lower, n + 1, n)
     row[WINGS] = _dot(rows, n, n + 1, count) / lower[n, n] ** 2 / error
+
+
+@jit
+def _counted(
+    stamp: _Stamp, count: int, shapes: np.ndarray, step: float, floor: float
+) -> tuple[float, float]:
+    """The flux and its error, of a source whose own counts are most of its noise.
+
+    Least squares would hang on the few in the core. These weights are the likelihood's.
+    """
+    first, each = stamp.ndim + 1, 2 * stamp.ndim + 2
+    _residual(stamp, count, np.zeros(first), shapes)
+    left, information, area = 0.0, 0.0, 0.0
+    for i in range(count):
+        variance = floor
+        for g in range(len(shapes)):
+            variance += step * shapes[g, FLUX] * stamp.rows[first + each * g, i]
+        weight = stamp.rows[first, i] / variance
+        left += weight * stamp.rows[first + each * len(shapes), i]
+        information, area = information + weight * stamp.rows[first, i], area + weight
+    sky_variance = floor / count * (area / information) ** 2
+    return shapes[0, FLUX] + left / information, math.sqrt(1 / information + sky_variance)
 
 
 @jit
@@ -390,14 +416,20 @@ def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
             for axis, p in enumerate((Z, Y, X)):
                 start[g, p] += scene.at[other, axis] - scene.at[s, axis]
         shapes, sky, count = start.copy(), np.zeros(ndim + 1), 0
+        step = scene.step[s] / scene.noise[s]
+        # The fit's unit of noise leaves out the source's own counts, so the prior makes up for it.
+        prior = _SHAPE_PRIOR * (1 + 2 * step * start[0, FLUX] * _unit_height(start[0], ndim))
         for _ in range(3):  # anew, while the source outgrows its stamp
             before = shapes[0].copy()
             count = _gather(scene, s, before, start, ceilings[r], stamp)
-            _optimise(stamp, count, sky, shapes, start)
+            _optimise(stamp, count, sky, shapes, start, prior)
             if max(shapes[0, LOG_Z] - before[LOG_Z], shapes[0, LOG_Y] - before[LOG_Y],
                    shapes[0, LOG_X] - before[LOG_X]) < 0.2:  # fmt: skip
                 break
         _judge(stamp, count, sky, shapes, out[r])
+        floor = (scene.rms[scene.at[s, 0], scene.at[s, 1], scene.at[s, 2]] / scene.noise[s]) ** 2
+        if step * shapes[0, FLUX] * _unit_height(shapes[0], ndim) > _OUTSHINES * floor:
+            shapes[0, FLUX], out[r, FLUX_ERROR] = _counted(stamp, count, shapes, step, floor)
         for p in range(8):
             out[r, p] = shapes[0, p]
         out[r, FLUX] *= scene.noise[s]

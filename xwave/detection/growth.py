@@ -77,7 +77,9 @@ def inspect(scene: Scene, which: np.ndarray, shapes: np.ndarray, skies: np.ndarr
             flat += core[i] >= top - _FLAT * height
         # A Gaussian has _FLAT of its effective area so high.
         expected = _FLAT * shape[FLUX] / _height(shape, scene.ndim)
-        saturated = flat >= 4.5 + 3 * expected and height > 20 * scene.rms[at[0], at[1], at[2]]
+        saturated = flat >= 4.5 + 3 * expected and height > 20 * (
+            scene.rms[at[0], at[1], at[2]] + scene.step[which[r]]
+        )
         out[r, PEAK] = top if count else np.nan
         out[r, CEILING] = top - _FLAT * height if saturated else np.inf
     return out
@@ -116,6 +118,7 @@ def _shell(
                     sums[0, quadrant] += image[place] - fitted[SKY] - others - model
                     sums[1, quadrant] += 1
                     variance += np.float64(scene.rms[place]) ** 2
+                    variance += scene.step[s] * max(model + others, 0)
     count, total, low, top, filled = 0.0, 0.0, np.inf, -np.inf, 0
     for quadrant in range(4):
         if sums[1, quadrant]:
@@ -240,7 +243,8 @@ def apertures(
                         total += (
                             share * _height(fitted, ndim) * math.exp(-_squared(own, dz, dy, dx) / 2)
                         )
-        out[r, 0], out[r, 1] = total, scene.colour[s] * math.sqrt(variance + (area * doubt) ** 2)
+        variance = scene.colour[s] ** 2 * (variance + (area * doubt) ** 2)
+        out[r, 0], out[r, 1] = total, math.sqrt(variance + scene.step[s] * max(total, 0))
     return out
 
 

@@ -21,8 +21,8 @@ from xwave.detection.blocks import Detector
 from xwave.detection.catalogue import catalogue
 from xwave.detection.sources import Search
 from xwave.noise.counts import Counts
-from xwave.noise.image import measured
-from xwave.noise.levels import Noise, given
+from xwave.noise.image import noise_of
+from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.base import Boundary
@@ -50,6 +50,7 @@ class _Job:
     labels: Labels
     modes: tuple[str, ...]
     detector: Detector
+    noise: Noise
     arguments: list[Argument]
 
 
@@ -83,34 +84,36 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     _checks.whole("scales", scales, 1, MAX_SCALES[ndim])
     transform = Atrous(labels.dims, request.boundary, scales)
     search = _search(image, request, transform)
+    numbers: list[Argument] = []
     if counts := Counts.of(options, labels, array.shape):
-        noise = Noise(
-            counts.sigma(Atrous(labels.dims, request.boundary, 2).forward(array)[1]), True
-        )
+        noise, array = counts.noise(array, transform.modes), counts.rate(array)
+        numbers = list(counts.numbers)
     else:
-        noise = given(options.sigma, labels, array.shape) or measured(array, transform, options)
-    detector, arguments = Detector(search, noise.block), [array, *noise.arguments()]
+        noise = noise_of(array, labels, transform, options)
+    detector = Detector(search)
     each = (*array.shape[:-ndim], *[1] * ndim)
     shown: Array = np.zeros((1,) * array.ndim)
     if not search.trusted:
         shown = reduce_windows(
-            detector.histograms, total, clutter.colours,
-            arguments, transform.modes, detector.clutter_depth, len(search.filters),
+            noise.given_to(detector.histograms), total, clutter.colours,
+            [array, *noise.arguments()], transform.modes, detector.clutter_depth,
+            len(search.filters),
         )  # fmt: skip
-    numbers = np.arange(math.prod(each)).reshape(each)
-    return _Job(labels, transform.modes, detector, [*arguments, Whole(shown), Whole(numbers)])
+    elements = np.arange(math.prod(each)).reshape(each)
+    arguments = [array, Whole(shown), Whole(elements), *numbers, *noise.arguments()]
+    return _Job(labels, transform.modes, detector, noise, arguments)
 
 
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
-    depth = job.detector.search.depth
-    found = collect(job.detector.tables, job.arguments, job.modes, depth, "detecting", progress)
+    function, depth = job.noise.given_to(job.detector.tables), job.detector.search.depth
+    found = collect(function, job.arguments, job.modes, depth, "detecting", progress)
     return catalogue([table for block in found for table in block], image, job.labels, job.modes)
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
-    function = partial(job.detector.labels, dtype)
+    function = job.noise.given_to(partial(job.detector.labels, dtype))
     ids = map_windows(function, job.arguments, job.modes, job.detector.label_depth, dtype)
     attrs = {key: value for key, value in job.labels.attrs.items() if key != "units"}
     return replace(job.labels, attrs=attrs, name="segment").image(ids)

@@ -208,11 +208,17 @@ def _log_share(
 
 @jit
 def _guess(
-    plane: np.ndarray, at: Point, tilt: Vector, probe: Probe, least: np.ndarray, row: np.ndarray
+    plane: np.ndarray,
+    at: Point,
+    tilt: Vector,
+    probe: Probe,
+    least: np.ndarray,
+    noise: float,
+    row: np.ndarray,
 ) -> None:
     """The Gaussian whose logarithm curves as the peak's does; if faint, the filter's own."""
     blur, step = probe.variance, max(round(math.sqrt(2 * probe.variance)), 1)
-    trust = 1 / (1 + (10 * row[DOUBT] / row[HEIGHT]) ** 2)
+    trust = 1 / (1 + (10 * noise / row[HEIGHT]) ** 2)
     centre, flux = _log_share(plane, at, tilt, 0, 0, 0, row), row[HEIGHT]
     twist = 0.0
     for y, x in ((step, step), (step, -step), (-step, step), (-step, -step)):
@@ -261,6 +267,13 @@ def _level(
                 variance *= 1 + math.exp(-(distance**2) / probe.variance)
                 variance *= 2 if tilt[axis] else 1  # the sky is extrapolated from one side
     return sigma * math.sqrt(variance)
+
+
+@jit
+def _skew(height: float, level: float, lump: float) -> float:
+    """By how much counts overrate a peak: its Gaussian significance over the likelihood ratio's."""
+    x = height * lump / level**2  # the excess over the expected counts
+    return x / math.sqrt(2 * ((1 + x) * math.log1p(x) - x)) if x > 1e-4 else 1.0
 
 
 @jit
@@ -337,6 +350,7 @@ def find(
     plane: np.ndarray,
     cover: np.ndarray,
     rms: np.ndarray,
+    step: np.ndarray,
     unit: float,
     k: float,
     probe: Probe,
@@ -363,13 +377,19 @@ def find(
         if not _mostly_below(plane, at, tilt, probe.ring, top - 0.8 * k * own):
             continue
         sky, spread, _ = _sky(plane, at, tilt, probe.ring, room)
+        level, lump = (
+            max(unit * _level(rms, cover, at, tilt, probe, room), floor),
+            probe.lump * step[at],
+        )
+        if lump:  # the median of a few counts lies below their mean
+            sky += min(own * own / lump, lump / 4)
         height = top - sky
-        level = max(unit * _level(rms, cover, at, tilt, probe, room), floor)
+        level *= _skew(height, level, lump / cover[at])
         doubt = level if trusted else max(level, spread / limits.restless)
         if not height > k * doubt:
             continue
         bearable = limits.rough * height / (k * probe.norm)
-        if not trusted and height < 5 * k * own and _rougher(image, at, bearable):
+        if not (trusted or lump) and height < 5 * k * own and _rougher(image, at, bearable):
             continue
         sloping = tilt != (0.0, 0.0, 0.0)
         if sloping and _drop(plane, at, probe) < limits.pointed * height - level:
@@ -389,6 +409,6 @@ def find(
             at[2] + round(moments[0, 2]),
         )
         row[0], row[1], row[2] = centre
-        _guess(plane, centre, tilt, probe, moments[1], row)
+        _guess(plane, centre, tilt, probe, moments[1], math.sqrt(doubt**2 + lump * height), row)
         count += 1
     return rows[:count]

@@ -7,6 +7,7 @@ a wide enough halo finds for its core exactly what the whole image would.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,18 @@ _POOR = 0.15  # of a source, what its Gaussian may miss
 _TOUCHING = 2.5  # σ of each
 
 Table = dict[str, np.ndarray]
+
+
+class Frame(NamedTuple):
+    image: np.ndarray
+    rms: np.ndarray
+    step: np.ndarray  # the value of one count, if the noise is theirs; else 0
+
+    def loudness(self) -> np.ndarray:
+        """What a pixel must exceed several times, to be more than noise or a few counts."""
+        return (
+            np.broadcast_to(self.rms + self.step, self.rms.shape) if self.step.flat[0] else self.rms
+        )
 
 
 @dataclass(frozen=True)
@@ -65,40 +78,42 @@ class Search:
         """How far from a seed the image matters to its row."""
         return defects.DEPTH + merging.depth(self.filters) + self.stamp_reach + self.wing_reach
 
-    def cleaned(self, image: np.ndarray, rms: np.ndarray) -> np.ndarray:
-        """A copy whose gaps are all NaN, and include where the noise is unknown."""
+    def cleaned(self, frame: Frame) -> Frame:
+        """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
+        image, rms, step = frame
         usable = np.isfinite(image) & np.isfinite(rms if any(rms.strides) else rms.flat[0])
-        image = np.ascontiguousarray(image if usable.all() else np.where(usable, image, np.nan))
+        image = np.array(image if usable.all() else np.where(usable, image, np.nan), order="C")
         out = image.copy()
         if not self.hot_pixels:
-            defects.remove_spikes(image, rms, out)
-        return out
+            defects.remove_spikes(image, frame.loudness(), out)
+        return Frame(out, rms, step)
 
-    def _seeds(self, image: np.ndarray, rms: np.ndarray, colours: np.ndarray) -> Seeds:
+    def _seeds(self, frame: Frame, colours: np.ndarray) -> Seeds:
+        image, rms, step = frame
         known, k = Seeds.of(np.empty((0, seeds.WIDTH)), 0), self.thresholds
         rounding = 8 * float(np.finfo(image.dtype).eps)
         whole = image
         if has_gaps(image):
             whole = image.copy()
-            defects.fill_cores(image, rms, whole)
+            defects.fill_cores(image, frame.loudness(), whole)
         for i, (own, plane, cover) in enumerate(bank.smoothed(whole, self.filters)):
             rows = seeds.find(
-                image, whole, plane, cover, rms, own.norm * colours[i], k[i],
+                image, whole, plane, cover, rms, step, own.norm * colours[i], k[i],
                 own.probe, self.trusted, rounding, constants.FITTED,
             )  # fmt: skip
             known = merging.merged(known, Seeds.of(rows, i), self.filters, k, image.shape)
         return known
 
-    def _scene(
-        self, image: np.ndarray, rms: np.ndarray, found: Seeds, colours: np.ndarray
-    ) -> Scene:
+    def _scene(self, frame: Frame, found: Seeds, colours: np.ndarray) -> Scene:
+        image, rms, step = frame
         shapes, model = np.ascontiguousarray(found.shape), np.zeros_like(image)
         gaussians.draw(model, found.at, shapes, self.ndim, self.stamp_reach)
         noise = found.level / np.array([each.norm for each in self.filters])[found.filter]
+        steps = step[tuple(found.at.T)]
         sky = np.ascontiguousarray(found.sky)
         return Scene(
             image, model, rms, found.at, shapes, sky, noise, colours[found.filter],
-            self.ndim, self.stamp_reach,
+            steps, self.ndim, self.stamp_reach,
         )  # fmt: skip
 
     def _groups(self, found: Seeds, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,18 +146,16 @@ class Search:
         groups[np.searchsorted(which, i[few]), 1 + rank[few]] = j[few]
         return groups, touching
 
-    def sources(
-        self, image: np.ndarray, rms: np.ndarray, colours: np.ndarray, core: np.ndarray
-    ) -> Table:
+    def sources(self, frame: Frame, colours: np.ndarray, core: np.ndarray) -> Table:
         """Those whose seeds lie within `core`: the first and the last place, plus one.
 
-        `colours` has each filter's noise over that of white noise of this `rms`.
+        `colours` has each filter's noise over that of white noise.
         """
-        image = self.cleaned(image, rms)
-        found = self._seeds(image, rms, colours)
+        frame = self.cleaned(frame)
+        found = self._seeds(frame, colours)
         found = found.only(found.within(core, self.stamp_reach + self.wing_reach))
-        scene, which = self._scene(image, rms, found, colours), np.flatnonzero(found.within(core))
-        which = which[~merging.echoes(image, found, which, self.ndim, self.stamp_reach)]
+        scene, which = self._scene(frame, found, colours), np.flatnonzero(found.within(core))
+        which = which[~merging.echoes(frame.image, found, which, self.ndim, self.stamp_reach)]
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
         ceilings = np.minimum(first[:, growth.CEILING], self.saturation)

@@ -147,6 +147,27 @@ def transform(
     last[place] = finer
 
 
+def second_generation(
+    block: np.ndarray,
+    window: Window,
+    taps: Taps,
+    steps: range,
+    details: np.ndarray,
+    last: np.ndarray,
+    corner: tuple[int, ...],
+) -> None:
+    """As `transform`, but each smoothing is smoothed again before it is subtracted."""
+    margin = reach(taps, steps.stop, steps.stop - 1)
+    wide, core = grown(window, margin), grown(window, 0)
+    levels = smoothings(block, window, taps, steps, margin)
+    finer = cut(next(levels), wide)
+    place = tuple(slice(c, c + n) for c, n in zip(corner, finer.shape))
+    for j, detail, coarser in zip(steps, details, levels):
+        np.subtract(finer, smooth(coarser, wide, core, taps, j), out=detail[place])
+        finer = cut(coarser, wide)
+    last[place] = finer
+
+
 def thresholded(
     block: np.ndarray, window: Window, taps: Taps, levels: Sequence[np.ndarray], k: Sequence[float]
 ) -> np.ndarray:

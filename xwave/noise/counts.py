@@ -1,10 +1,6 @@
-"""Photon noise, made Gaussian by the generalised Anscombe transform, 2·√(counts + 3/8 + r²).
+"""Photon noise as the user states it: from the data to a count rate and its noise, and back."""
 
-The inverse is the unbiased one of Mäkitalo & Foi, IEEE Trans. Image Processing 22 (2013).
-"""
-
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,93 +8,111 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.halos import map_values
-from xwave.kernels.window import as_float, float_type
+from xwave.chunked.halos import map_values, map_windows
+from xwave.kernels import photons
+from xwave.kernels.window import Window, as_float, core_of, float_type
+from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.labels import Labels, check_values
 
-# At this variance, in counts², the transformed noise has σ = 0.96; at half of it, 0.85.
-LOW_COUNTS = 2.0
-
 
 class BlockCounts(NamedTuple):
-    """data = gain · Poisson(counts) + offset + Gaussian noise of σ = read_noise."""
+    """data = gain · Poisson(background + exposure · rate) + offset + Gaussian read noise."""
 
     gain: np.ndarray
     offset: np.ndarray
-    read_noise: float
+    background: np.ndarray
+    exposure: np.ndarray
+    read_noise: np.ndarray
 
-    def _like(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The gain, the offset, and the read noise's variance in counts², in the block's type."""
-        gain, offset = as_float(self.gain, block.dtype), as_float(self.offset, block.dtype)
-        return gain, offset, (self.read_noise / gain) ** 2
+    @classmethod
+    def of(cls, numbers: Sequence[np.ndarray], dtype: np.dtype) -> "BlockCounts":
+        gain, offset, background, exposure, read_noise = (as_float(n, dtype) for n in numbers)
+        return cls(gain, offset, background, np.where(exposure > 0, exposure, np.nan), read_noise)
 
-    def stabilise(self, block: np.ndarray) -> np.ndarray:
-        """With noise of σ = 1."""
-        gain, offset, floor = self._like(block := as_float(block))
-        variance = (block - offset) / gain + (3 / 8 + floor)
-        return np.where(np.isfinite(block), 2 * np.sqrt(np.maximum(variance, 0)), np.nan)
+    @property
+    def unit(self) -> np.ndarray:
+        """The data's value for a rate of 1."""
+        return self.gain * self.exposure
 
-    def restore(self, block: np.ndarray) -> np.ndarray:
-        """The closed form of the inverse that keeps the mean, not the value."""
-        gain, offset, floor = self._like(block)
-        faint = np.count_nonzero(block < 2 * math.sqrt(LOW_COUNTS + 1 / 8))
-        if faint > 0.05 * np.count_nonzero(np.isfinite(block)):
-            _checks.warn(
-                f"counts are too low for the Anscombe transform wherever the signal is below "
-                f"{np.nanmean(offset + gain * (LOW_COUNTS - floor)):.4g} a pixel: the noise is "
-                "overrated there, and faint detail is lost. Bin the image to gather more counts."
-            )
-        d = np.maximum(block, 2 * math.sqrt(3 / 8))
-        series = (math.sqrt(1.5) / 4 + (-11 / 8 + 5 / 8 * math.sqrt(1.5) / d) / d) / d
-        return gain * (np.maximum(d * d / 4 + series - 1 / 8, 0) - floor) + offset
+    @property
+    def zero(self) -> np.ndarray:
+        """And for a rate of 0."""
+        return self.offset + self.gain * self.background
 
-    def sigma(self, signal: np.ndarray) -> np.ndarray:
-        """The noise of data whose mean is `signal`."""
-        gain, offset, floor = self._like(signal)
-        return gain * np.sqrt(np.maximum((signal - offset) / gain, 0) + (floor + 3 / 8))
+    def rate(self, data: np.ndarray) -> np.ndarray:
+        return (data - self.zero) / self.unit
+
+    def samples(self, data: np.ndarray) -> np.ndarray:
+        counts = (data - self.offset) / self.gain + (self.read_noise / self.gain) ** 2
+        return photons.root(counts) / self.exposure + 0 * self.background
+
+    def data(self, data: np.ndarray, rate: np.ndarray) -> np.ndarray:
+        """For that rate. Where nothing is known of the counts, the data stays as it is."""
+        least = self.offset - self.read_noise**2 / self.gain
+        found = np.maximum(rate * self.unit + self.zero, least)
+        return np.where(np.isnan(found) & np.isfinite(data), data, found)
 
 
-def _applied(
-    step: Callable[[BlockCounts, np.ndarray], np.ndarray],
-    read_noise: float,
-    block: np.ndarray,
-    *numbers: np.ndarray,
+def _applied(function: Callable[..., np.ndarray], *blocks: np.ndarray) -> np.ndarray:
+    own, numbers = blocks[: -len(BlockCounts._fields)], blocks[-len(BlockCounts._fields) :]
+    return function(BlockCounts.of(numbers, float_type(own[0].dtype)), *map(as_float, own))
+
+
+def _step(exposure: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    exposure = as_float(exposure, dtype)
+    return 1 / np.where((exposure > 0) & np.isfinite(exposure), exposure, 1)
+
+
+def _background_rms(
+    window: Window, samples: np.ndarray, step: np.ndarray, background: np.ndarray
 ) -> np.ndarray:
-    return step(BlockCounts(numbers[0], numbers[1], read_noise), block)
+    """As the counts show it; but no less than is stated, whose detail they are too few to show."""
+    shown = photons.background_rms(photons.variance_of(samples, samples), step, window)
+    stated = np.sqrt(as_float(core_of(background, window), shown.dtype)) * core_of(step, window)
+    return np.maximum(shown, stated)
 
 
 @dataclass(frozen=True)
 class Counts:
-    """`BlockCounts` over a whole image. The gain and the offset broadcast against it."""
+    """`BlockCounts` over a whole image, against which its arrays broadcast."""
 
-    gain: Array
-    offset: Array
-    read_noise: float
+    numbers: tuple[Array, ...]
 
     @classmethod
     def of(cls, options: NoiseOptions, labels: Labels, shape: tuple[int, ...]) -> "Counts | None":
         if not options.counts:
             return None
-        gain = labels.broadcastable(options.gain, shape, "gain")
-        offset = labels.broadcastable(options.offset, shape, "offset")
-        for name, values in (("gain", gain), ("offset", offset)):
-            check_values(xr.DataArray(values), name)
-        if not is_lazy(gain) and (gain <= 0).any():
-            raise ValueError(f"gain must be positive, got values down to {np.nanmin(gain)}")
-        return cls(gain, offset, float(options.read_noise or 0))
+        numbers = []
+        for name, default in zip(BlockCounts._fields, (1, 0, 0, 1, 0)):
+            value = getattr(options, name)
+            array = labels.broadcastable(default if value is None else value, shape, name)
+            check_values(xr.DataArray(array), name)
+            checked = name != "offset" and not is_lazy(array)
+            if checked and (array <= 0 if name == "gain" else array < 0).any():
+                rule = "be positive" if name == "gain" else "not be negative"
+                raise ValueError(f"{name} must {rule}, got values down to {np.nanmin(array)}")
+            numbers.append(array)
+        return cls(tuple(numbers))
 
-    def _map(self, step: Callable[[BlockCounts, np.ndarray], np.ndarray], array: Array) -> Array:
-        function = partial(_applied, step, self.read_noise)
-        return map_values(function, [array, self.gain, self.offset], float_type(array.dtype))
+    def _map(self, function: Callable[..., np.ndarray], *arrays: Array) -> Array:
+        dtype = float_type(arrays[0].dtype)
+        return map_values(partial(_applied, function), [*arrays, *self.numbers], dtype)
 
-    def stabilise(self, array: Array) -> Array:
-        return self._map(BlockCounts.stabilise, array)
+    def rate(self, data: Array) -> Array:
+        """What the methods work on: the counts above the background, for each unit of exposure."""
+        return self._map(BlockCounts.rate, data)
 
-    def restore(self, array: Array) -> Array:
-        return self._map(BlockCounts.restore, array)
+    def noise(self, data: Array, modes: Sequence[str]) -> Noise:
+        """That of the rate."""
+        samples, exposure = self._map(BlockCounts.samples, data), self.numbers[3]
+        step = map_values(partial(_step, dtype=samples.dtype), [exposure], samples.dtype)
+        depth = photons.background_depth(len(modes))
+        rms = map_windows(
+            _background_rms, [samples, step, self.numbers[2]], modes, depth, samples.dtype
+        )
+        return Noise(rms, True, step=step, samples=samples)
 
-    def sigma(self, signal: Array) -> Array:
-        return self._map(BlockCounts.sigma, signal)
+    def data(self, data: Array, rate: Array) -> Array:
+        return self._map(BlockCounts.data, data, rate)

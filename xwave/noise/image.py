@@ -1,39 +1,54 @@
 """The noise of an image: as every method takes it, and as `measure_noise` shows it."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from xwave.chunked.graph import Array
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values
 from xwave.chunked.reductions import map_statistic
+from xwave.kernels import photons
 from xwave.kernels.window import as_float, float_type
 from xwave.noise import white
 from xwave.noise.levels import Noise, factors_of, given
 from xwave.noise.model import Measurement
 from xwave.noise.options import NoiseOptions
-from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.atrous.transform import Atrous, Starlet
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import Dims, Labels, unwrap
 
 
-def measured(
-    array: Array, transform: Atrous, options: NoiseOptions, blurred: bool = False
-) -> Noise:
+def measured(array: Array, starlet: Starlet, options: NoiseOptions, blurred: bool = False) -> Noise:
     """For options that give no σ."""
     correlated = options.sigma is not None
+    transform = Atrous(starlet.dims, starlet.boundary, 1, starlet.kernel)
     if options.model == "gaussian" and not correlated:
         return white.measure_image(array, transform)
     return Measurement(array, transform, correlated, options.known_gain, blurred).noise()
 
 
 def noise_of(
-    array: Array, labels: Labels, transform: Atrous, options: NoiseOptions, blurred: bool = False
+    array: Array, labels: Labels, transform: Starlet, options: NoiseOptions, blurred: bool = False
 ) -> Noise:
     """What the user has stated, or else what is measured."""
-    return given(options.sigma, labels, array.shape) or measured(array, transform, options, blurred)
+    if (noise := given(options.sigma, labels, array.shape)) is None:
+        return measured(array, transform, options, blurred)
+    if not isinstance(options.sigma, xr.Dataset) or "counts" not in options.sigma:
+        return noise
+    step = labels.broadcastable(
+        options.sigma["counts"].reset_coords(drop=True), array.shape, "sigma"
+    )
+    if not is_lazy(step) and not step.any():
+        return noise
+    samples = map_values(_samples, [array, noise.sigma, step], float_type(array.dtype))
+    return replace(noise, is_map=True, step=step, samples=samples)
+
+
+def _samples(block: np.ndarray, rms: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return np.where(counted, photons.root(as_float(block)), rms.astype(float_type(block.dtype)))
 
 
 def _per_element(statistic: Array, labels: Labels, *more: str) -> xr.Variable:
@@ -69,6 +84,7 @@ def measure_noise(image: xr.DataArray, scales: int, dims: Dims, boundary: Bounda
     variables |= {name: _per_element(found.part(name), labels) for name in ("gain", "offset")}
     for name in ("gain", "offset"):
         variables[name].attrs = _units(labels)
+    variables["counts"] = _per_element(found.part("counts") > 0, labels)
     variables["correlation"] = _per_element(factors, labels, "scale")
     variables["white_share"] = _per_element(found.colour[..., :1], labels)
     variables["width"] = _per_element(found.colour[..., 1:], labels, "dim")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,13 @@ from xwave.chunked.tiling import Argument, Whole
 from xwave.kernels.window import Window, trailing
 from xwave.noise import colour
 from xwave.noise.options import PER_SCALE, Sigma
-from xwave.transforms.atrous import noise_levels
-from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.atrous.transform import Atrous, Starlet
 from xwave.transforms.base import Level, Transform
 from xwave.transforms.labels import Labels, check_values
+
+Result = TypeVar("Result")
+
+_LONE_COUNT = 0.6  # the least rms, in steps, as in the Anscombe transform
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,25 @@ class Noise:
     # Unless it is white: along its last axis a colour, and then any factors on its first scales.
     spectrum: Array | None = None
     typical: Array | None = None  # of a measured map, which may well be even
+    # For counts, see `photons`. A batch element whose step is 0 has none: its samples are its rms.
+    step: Array | None = None
+    samples: Array | None = None
+
+    def sampled(self) -> "Noise":
+        """With the samples of any counts for its map, for the filters that can use them."""
+        return self if self.samples is None else replace(self, sigma=self.samples, samples=None)
 
     def arguments(self) -> list[Argument]:
-        """How `map_windows` is to pass it, to a function that `block` is given to."""
+        """The last arguments of `map_windows`, for a function that `given_to` has made."""
         spectrum = None if self.spectrum is None else Whole(self.spectrum)
-        return [self.sigma if self.is_map else Whole(self.sigma), spectrum]
+        # A measured step is a statistic, and a stated one may be a map.
+        step = Whole(self.step) if self.step is not None and self.typical is not None else self.step
+        return [self.sigma if self.is_map else Whole(self.sigma), spectrum, step]
 
-    @property
-    def block(self) -> "Unpack":
-        return partial(_unpack, self.is_map, self.typical is not None)
+    def given_to(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """`function`, called with a `BlockNoise` as `noise` in place of the `arguments`."""
+        kind = _Kind(self.is_map, self.typical is not None, self.samples is None)
+        return partial(_with_noise, function, kind)
 
 
 class BlockNoise(NamedTuple):
@@ -48,6 +61,8 @@ class BlockNoise(NamedTuple):
     sigma: np.ndarray
     is_map: bool = False
     spectrum: np.ndarray | None = None
+    step: np.ndarray | None = None
+    sampled: bool = False  # whether `sigma` holds the samples of counts
 
     def of_plane(self, index: int) -> np.ndarray:
         sigma = self.sigma
@@ -78,6 +93,19 @@ class BlockNoise(NamedTuple):
         own = colour.separable_factor(self.spectrum[..., : 1 + len(filters)], filters)
         return own[..., None] * self._on_scale(len(filters), j)
 
+    def level(
+        self, transform: Transform, scale: float, index: int, window: Window, plane: np.ndarray
+    ) -> np.ndarray:
+        """The σ of one plane, which is number `index` of those present, if the noise were white."""
+        if self.sampled:
+            assert isinstance(transform, Starlet)
+            return transform.noise_levels([int(scale)], window, plane, self.sigma, self.step)[0]
+        return transform.noise_level(scale, window, plane, self._safe(self.of_plane(index)))
+
+    def _safe(self, sigma: np.ndarray) -> np.ndarray:
+        """A lone count is not to pass for a signal, however low the background."""
+        return sigma if self.step is None else np.hypot(sigma, _LONE_COUNT * self.step)
+
     def levels(
         self,
         window: Window,
@@ -91,10 +119,11 @@ class BlockNoise(NamedTuple):
         if steady:
             found = [transform.steady_level(s, window, block, self.of_plane(s - 1)) for s in scales]
         elif self.is_map or sigma.shape[-1] == 1:
-            found = noise_levels.levels(block, sigma, window, transform.taps, scales, margin)
+            sigma, step = (sigma, self.step) if self.sampled else (self._safe(sigma), None)
+            found = transform.noise_levels(scales, window, block, sigma, step, margin)
         else:
             ones = np.ones((1,) * block.ndim)
-            unit = noise_levels.levels(block, ones, window, transform.taps, scales, margin)
+            unit = transform.noise_levels(scales, window, block, ones, None, margin)
             found = [level * self.of_plane(i).astype(block.dtype) for i, level in enumerate(unit)]
         if self.spectrum is None:
             return found
@@ -104,15 +133,29 @@ class BlockNoise(NamedTuple):
         return [level * factor for level, factor in zip(found, factors)]
 
 
-Unpack = Callable[[Window, np.ndarray, np.ndarray | None], BlockNoise]
+class _Kind(NamedTuple):
+    is_map: bool
+    measured: bool
+    sampled: bool
 
 
-def _unpack(
-    is_map: bool, measured: bool, window: Window, sigma: np.ndarray, spectrum: np.ndarray | None
+def _with_noise(
+    function: Callable[..., Result], kind: _Kind, window: Window, *blocks: np.ndarray
+) -> Result:
+    return function(window, *blocks[:-3], noise=_unpacked(kind, window, *blocks[-3:]))
+
+
+def _unpacked(
+    kind: _Kind,
+    window: Window,
+    sigma: np.ndarray,
+    spectrum: np.ndarray | None,
+    step: np.ndarray | None,
 ) -> BlockNoise:
-    """Lazily, a map and a colour come in any case. Where they say nothing, they are dropped."""
-    corner = sigma[trailing([slice(1)] * len(window))]
-    if measured and (sigma == corner).all():
+    """Lazily, a map, a colour and a step always come. If they say nothing, they are dropped."""
+    step = step.astype(sigma.dtype) if step is not None and step.any() else None
+    is_map, corner = kind.is_map, sigma[trailing([slice(1)] * len(window))]
+    if kind.measured and step is None and (sigma == corner).all():
         sigma, is_map = corner, False
     if (
         spectrum is not None
@@ -120,7 +163,7 @@ def _unpack(
         and (spectrum[..., 0] == 1).all()
     ):
         spectrum = None
-    return BlockNoise(sigma, is_map, spectrum)
+    return BlockNoise(sigma, is_map, spectrum, step, kind.sampled and step is not None)
 
 
 def given(sigma: Sigma, labels: Labels, shape: tuple[int, ...]) -> Noise | None:
@@ -141,7 +184,7 @@ def given(sigma: Sigma, labels: Labels, shape: tuple[int, ...]) -> Noise | None:
     return Noise(array.astype(np.result_type(array.dtype, np.float32)), is_map)
 
 
-def factors_of(spectrum: np.ndarray, transform: Atrous) -> np.ndarray:
+def factors_of(spectrum: np.ndarray, transform: Starlet) -> np.ndarray:
     """Along the last axis, the level of each scale over that of white noise."""
     noise = BlockNoise(spectrum, spectrum=spectrum)
     factors = [np.asarray(noise.factor(transform, scale)) for scale in transform.scale_labels]

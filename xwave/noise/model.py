@@ -11,8 +11,9 @@ from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
 from xwave.chunked.reductions import Reduction, reduce_windows
 from xwave.chunked.tiling import Whole
+from xwave.kernels import photons
 from xwave.kernels.window import Window, as_float, cut, float_type, subdivided
-from xwave.noise import clipping, correlation, patches, variation, white
+from xwave.noise import clipping, colour, correlation, patches, variation, white
 from xwave.noise.clipping import Histogram
 from xwave.noise.levels import Noise
 from xwave.noise.patches import Tally
@@ -92,6 +93,7 @@ def _finish_first(found: _First, ndim: int, sure: bool) -> np.ndarray:
 class _Second(NamedTuple):
     first: np.ndarray  # a row for each element
     tallies: Tallies
+    dispersions: np.ndarray
 
 
 def _summarise_second(window: Window, block: np.ndarray, first: np.ndarray) -> _Second:
@@ -100,12 +102,14 @@ def _summarise_second(window: Window, block: np.ndarray, first: np.ndarray) -> _
             window, lambda tile: variation.summarise(image, tile, row[:-3], *row[-3:-1])
         )
 
-    elements = _elements(window, as_float(block), first) if _shows_much(window) else ()
-    return _Second(first.reshape(-1, first.shape[-1]), [of(*each) for each in elements])
+    elements = list(_elements(window, as_float(block), first)) if _shows_much(window) else []
+    dispersions = np.array([photons.dispersion(image, window) for image, _ in elements])
+    return _Second(first.reshape(-1, first.shape[-1]), [of(*e) for e in elements], dispersions)
 
 
 def _merge_second(*parts: _Second) -> _Second:
-    return _Second(parts[0].first, _merged(*(part.tallies for part in parts)))
+    _, tallies, dispersions = zip(*parts)
+    return _Second(parts[0].first, _merged(*tallies), np.sum(dispersions, axis=0))
 
 
 def _finish_second(found: _Second, gain: float | None, blurred: bool) -> np.ndarray:
@@ -117,7 +121,11 @@ def _finish_second(found: _Second, gain: float | None, blurred: bool) -> np.ndar
         # No blurred source is so sharp: what raised the first σ is noise, of an unproven colour.
         if blurred and row[0] == 1 and model[0] == model[1] < _BLURRED_SHARE * row[-1]:
             model[:] = Model(row[-1], row[-1])
-    return _rounded(np.concatenate([models, found.first[:, :-3]], axis=1))
+    colours = found.first[:, :-3].copy()
+    for model, own, sums in zip(models, colours, found.dispersions):
+        if gain in (None, 1) and (level := photons.raw_level(sums)):
+            model[:], own[:] = Model(level**0.5, level**0.5, 0, 1, 0, 1), colour.white(len(own) - 1)
+    return _rounded(np.concatenate([models, colours], axis=1))
 
 
 _FIELDS = len(Model._fields)
@@ -142,7 +150,7 @@ def describe(statistic: Reduction[object], values: np.ndarray) -> str | None:
     def spread(each: np.ndarray) -> str:
         return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (each.min(), each.max())))
 
-    sigma, _, uneven, gain, offset, white_share, *widths = values.T
+    sigma, _, uneven, gain, offset, counts, white_share, *widths = values.T
     words = [f"σ = {spread(sigma)}"]
     if (smoothed := white_share < 1).any():
         words.append(
@@ -150,7 +158,9 @@ def describe(statistic: Reduction[object], values: np.ndarray) -> str | None:
         )
     if uneven.any():
         words.append("uneven over the image")
-    if (rising := np.isfinite(gain)).any():
+    if counts.any():
+        words.append("raw counts")
+    if (rising := np.isfinite(gain) & (counts == 0)).any():
         words.append(
             f"photon noise of gain {spread(gain[rising])} and offset {spread(offset[rising])}"
         )
@@ -203,7 +213,10 @@ class Measurement:
         return self._map(variation.background, variation.depth(len(self._modes), background=True))
 
     def noise(self) -> Noise:
-        sigma = self.part("sigma")
-        if is_lazy(sigma) or self.part("uneven").any() or np.isfinite(self.part("gain")).any():
+        sigma, counts = self.part("sigma"), self.part("counts")
+        if is_lazy(sigma) or counts.any():
+            samples = self._map(variation.samples, variation.depth(len(self._modes)))
+            return Noise(self.rms(), True, self.colour, sigma, counts, samples)
+        if self.part("uneven").any() or np.isfinite(self.part("gain")).any():
             return Noise(self.rms(), True, self.colour, sigma)
         return Noise(sigma, spectrum=None if (self.colour[..., 0] == 1).all() else self.colour)

@@ -22,6 +22,8 @@ class NoiseOptions:
     gain: ArrayLike = 1.0
     read_noise: float | None = None
     offset: ArrayLike = 0.0
+    background: ArrayLike | None = None
+    exposure: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         _checks.choice("noise", self.model, MODELS)
@@ -30,7 +32,10 @@ class NoiseOptions:
                 _checks.number(name, value, positive=name == "gain", signed=name == "offset")
         _checks.number("read_noise", self.read_noise or 0)
         if self.model == "gaussian" and self._stated:
-            raise ValueError("gain, read_noise and offset need noise='poisson' or noise='mixed'")
+            raise ValueError(
+                "gain, read_noise, offset, background and exposure need noise='poisson' or "
+                "noise='mixed'"
+            )
         if self.sigma is not None and (self.counts or self._stated):
             raise ValueError("sigma does not go with photon noise; give gain and read_noise alone")
         if self.model != "auto" and (self.read_noise is None) == (self.model == "mixed"):
@@ -42,6 +47,7 @@ class NoiseOptions:
     def _stated(self) -> set[str]:
         """Which of the photon noise's numbers are not at their defaults."""
         defaults = {"gain": 1, "read_noise": None, "offset": 0}
+        defaults |= {"background": None, "exposure": None}
         values = {name: getattr(self, name) for name in defaults}
         return {
             name

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.kernels import atrous
-from xwave.kernels.window import Window, whole
+from xwave.kernels import atrous, photons
+from xwave.kernels.window import Window, cut, whole
 from xwave.noise import colour, constants, patches
 from xwave.noise.patches import SIDE, Tally
 
@@ -43,6 +43,7 @@ class Model(NamedTuple):
     uneven: float = 0.0  # 1 if it needs a map
     gain: float = math.nan  # variance = gain · (signal − offset)
     offset: float = math.nan
+    counts: float = 0.0  # 1 if it is raw counts
 
 
 def _level(noise_colour: np.ndarray) -> int:
@@ -297,6 +298,9 @@ def _photon_rms(image: np.ndarray, window: Window, model: Model) -> np.ndarray:
 
 def rms(image: np.ndarray, window: Window, noise_colour: np.ndarray, model: Model) -> np.ndarray:
     """The map on the core. Where sources hide the noise, it is taken to be low."""
+    if model.counts:
+        step = np.ones((), image.dtype)
+        return photons.background_rms(np.where(np.isfinite(image), image, np.nan), step, window)
     if not math.isnan(model.gain):
         return _photon_rms(image, window, model)
     if not model.uneven:
@@ -309,10 +313,21 @@ def rms(image: np.ndarray, window: Window, noise_colour: np.ndarray, model: Mode
     return field.on_pixels(np.sqrt(blended).astype(image.dtype))
 
 
+def samples(
+    image: np.ndarray, window: Window, noise_colour: np.ndarray, model: Model
+) -> np.ndarray:
+    """The same; but for counts, their samples."""
+    if model.counts:
+        return photons.root(cut(image, window))
+    return rms(image, window, noise_colour, model)
+
+
 def background(
     image: np.ndarray, window: Window, noise_colour: np.ndarray, model: Model
 ) -> np.ndarray:
     """The local mean of the quiet patches, clipped twice from above."""
+    if model.counts:
+        return rms(image, window, noise_colour, model) ** 2
     ndim = len(window)
     field, steps = _Field(image, window, noise_colour, _margin(ndim, True)), _BACKGROUND_STEPS[ndim]
     if not all(field.grid):  # an image smaller than a patch

@@ -11,7 +11,7 @@ import xarray as xr
 from xwave import _checks, _geo
 from xwave.chunked.graph import Array
 from xwave.chunked.planes import Unstacked, stack
-from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.atrous.transform import Atrous, SecondAtrous
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.cwt.transform import Cwt
 from xwave.transforms.decimated.dwt import Dwt
@@ -24,7 +24,7 @@ from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, spa
 
 FORMAT = 1
 TRANSFORMS: dict[str, type[Transform]] = {
-    kind.name: kind for kind in (Atrous, Fourier, Pyramid, Cwt, Dwt, Lifting)
+    kind.name: kind for kind in (Atrous, SecondAtrous, Fourier, Pyramid, Cwt, Dwt, Lifting)
 }
 
 Result = xr.Dataset | xr.DataTree

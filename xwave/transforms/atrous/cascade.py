@@ -1,7 +1,7 @@
 """The à trous steps over a whole array: which share a halo exchange, and their tasks."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, Index, LazyArray, Place, is_lazy, tiles
 from xwave.chunked.planes import Unstacked, pick, with_axis
 from xwave.chunked.tiling import Tiling, halo
-from xwave.kernels.atrous import reach, smoothings, transform
+from xwave.kernels.atrous import reach, second_generation, smoothings, transform
 from xwave.kernels.separable import Taps, footprint
 from xwave.kernels.window import Span, Window, as_float, float_type
 
@@ -21,6 +21,7 @@ MAX_GROWTH = 2.5
 # and the first then keeps its halo thin, which lets it hold little but the rims.
 DEEP_GROWTH = 9
 SHALLOW_STEPS = 6
+_KERNELS: tuple[Callable[..., None], ...] = (transform, second_generation)
 
 
 def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
@@ -28,32 +29,35 @@ def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
 
 
 def _exchanges(
-    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int, lazy: bool
+    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int, twice: bool, lazy: bool
 ) -> Iterator[tuple[range, Tiling]]:
+    def depth(start: int, stop: int) -> int:
+        return reach(taps, stop, start) + twice * reach(taps, stop, stop - 1)
+
     start = 0
     while start < scales:
         stop, growth = start + 1, DEEP_GROWTH if lazy and start else MAX_GROWTH
         while stop < scales and halos.fits_in_block(
-            chunks, len(modes), reach(taps, stop + 1, start), growth
+            chunks, len(modes), depth(start, stop + 1), growth
         ):
             stop += 1
         if lazy and not start and stop < scales:
             stop = min(stop, SHALLOW_STEPS)
         # A lone deep step fetches only what its taps touch, however far apart they are.
         lone = partial(_under_taps, len(taps), 2**start)
-        need = lone if stop == start + 1 else halo(reach(taps, stop, start))
+        need = lone if stop == start + 1 and not twice else halo(depth(start, stop))
         yield range(start, stop), Tiling(chunks, tuple(modes), need)
         start = stop
 
 
 def _steps(
-    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
+    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype, twice: bool
 ) -> np.ndarray:
     """The steps' details and then their last smoothing, along the first axis."""
     core, batch = [span.stop - span.start for span in window], block.shape[1 : -len(window)]
     block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
     planes = np.empty((len(steps) + 1, len(block), *core), dtype)
-    transform(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
+    _KERNELS[twice](block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
     return planes.reshape(-1, *batch, *core)
 
 
@@ -68,14 +72,14 @@ def _stacked(tiling: Tiling, count: int) -> Tiling:
 
 
 def _lazy(
-    image: LazyArray, modes: Sequence[str], taps: Taps, scales: int
+    image: LazyArray, modes: Sequence[str], taps: Taps, scales: int, twice: bool
 ) -> tuple[Sequence[Array], Array]:
     """A task for each block and exchange, so that a deeper exchange runs only if it is needed."""
     array: Array = image
     dtype, groups = float_type(image.dtype), []
-    for steps, tiling in _exchanges(image.chunks, modes, taps, scales, lazy=True):
+    for steps, tiling in _exchanges(image.chunks, modes, taps, scales, twice, lazy=True):
         source = with_axis(array)
-        function = partial(_steps, taps=taps, steps=steps, dtype=dtype)
+        function = partial(_steps, taps=taps, steps=steps, dtype=dtype, twice=twice)
         planes = halos.map_tiling(function, [source], _stacked(tiling, len(steps) + 1), dtype)
         groups.append(Unstacked(pick(planes, slice(0, len(steps)), apart=True)))
         if steps.stop == scales or len(steps) == 1:
@@ -87,7 +91,7 @@ def _lazy(
 
 
 def _eager(
-    array: np.ndarray, modes: Sequence[str], taps: Taps, scales: int
+    array: np.ndarray, modes: Sequence[str], taps: Taps, scales: int, twice: bool
 ) -> tuple[Sequence[Array], Array]:
     """Tile by tile through all the steps of an exchange, straight into the result."""
     shape, dtype = array.shape, float_type(array.dtype)
@@ -104,18 +108,18 @@ def _eager(
         _, place = tile
         block = as_float(halos.take(source, tiling, place), dtype)
         planes, corner = details[steps.start : steps.stop], tuple(s.start for s in place)
-        transform(block, tiling.window(place), taps, steps, planes, out, corner)
+        _KERNELS[twice](block, tiling.window(place), taps, steps, planes, out, corner)
 
-    for steps, tiling in _exchanges(chunks, modes, taps, scales, lazy=False):
+    for steps, tiling in _exchanges(chunks, modes, taps, scales, twice, lazy=False):
         source, array = array, halos.allocate(array.shape, dtype)
         halos.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
     return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
 
 
 def atrous(
-    array: Array, modes: Sequence[str], taps: Taps, scales: int
+    array: Array, modes: Sequence[str], taps: Taps, scales: int, twice: bool
 ) -> tuple[Sequence[Array], Array]:
     """The detail planes, finest first, and the last smoothing, over the last len(modes) axes."""
-    return (
-        _lazy(array, modes, taps, scales) if is_lazy(array) else _eager(array, modes, taps, scales)
-    )
+    if is_lazy(array):
+        return _lazy(array, modes, taps, scales, twice)
+    return _eager(array, modes, taps, scales, twice)

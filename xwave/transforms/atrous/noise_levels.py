@@ -20,6 +20,7 @@ _RAGGED, _SHELTER = 5.2, 0.27
 
 # w_j = c_{j−1} − c_j, so var w_j = <a, a> − 2<a, b> + <b, b>, with a and b the weights that
 # make c_{j−1} and c_j. Both are separable, so each product is one along every axis.
+# In the second generation, b takes its last step `twice`.
 
 
 @lru_cache
@@ -29,10 +30,13 @@ def _scaling(taps: Taps, j: int) -> np.ndarray:
 
 
 @lru_cache
-def _products(taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
+def _products(taps: Taps, scale: int, twice: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The sums of a², ab and b² along one axis, and their second moments."""
     b = _scaling(taps, scale)
-    a = np.pad(_scaling(taps, scale - 1), reach(taps, scale, scale - 1))
+    if twice:
+        last = cascaded([[1.0]] * (scale - 1) + [taps])
+        b = np.sum([np.pad(last[i] * b, (i, last.size - 1 - i)) for i in np.flatnonzero(last)], 0)
+    a = np.pad(_scaling(taps, scale - 1), (1 + twice) * reach(taps, scale, scale - 1))
     products = np.stack([a * a, a * b, b * b])
     return products.sum(1), products @ (np.arange(b.size) - b.size // 2.0) ** 2
 
@@ -41,18 +45,9 @@ def _variance(aa: np.ndarray, ab: np.ndarray, bb: np.ndarray) -> np.ndarray:
     return aa - 2 * ab + bb
 
 
-def norm(taps: Taps, scale: int, ndim: int) -> float:
+def norm(taps: Taps, scale: int, ndim: int, twice: bool = False) -> float:
     """The σ of a plane, far from edges and gaps, for unit white noise."""
-    return math.sqrt(_variance(*_products(taps, scale)[0] ** ndim))
-
-
-@lru_cache
-def correlation(taps: Taps, scale: int, ndim: int) -> float:
-    """Between the noise of a plane and that of the next, at one sample."""
-    finest = np.pad(_scaling(taps, scale - 1), reach(taps, scale + 1, scale - 1))
-    (_, ab, bb), (_, bc, _) = (_products(taps, j)[0] ** ndim for j in (scale, scale + 1))
-    covariance = ab - float(finest @ _scaling(taps, scale + 1)) ** ndim - bb + bc
-    return float(covariance) / norm(taps, scale, ndim) / norm(taps, scale + 1, ndim)
+    return math.sqrt(_variance(*_products(taps, scale, twice)[0] ** ndim))
 
 
 def _step_matrix(span: Span, taps: Taps, j: int) -> scipy.sparse.csr_array:
@@ -64,26 +59,29 @@ def _step_matrix(span: Span, taps: Taps, j: int) -> scipy.sparse.csr_array:
 
 
 @lru_cache
-def _edge_products(taps: Taps, scale: int, size: int, mode: str) -> tuple[np.ndarray, np.ndarray]:
+def _edge_products(
+    taps: Taps, scale: int, size: int, mode: str, twice: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Distances from an edge, and the three products there, from the operator's own rows."""
-    last = min(reach(taps, scale) + 1, (size - 1) // 2)
+    last = min(reach(taps, scale + twice) + 1, (size - 1) // 2)
     points = _PROFILE_POINTS if scale <= 10 else _PROFILE_POINTS // 8
     at = np.unique(np.linspace(0, last, points).round().astype(int))
     steps = [_step_matrix(Span.of(size, mode), taps, j).T for j in range(scale)]
     impulses = np.zeros((size, at.size))
     impulses[at, np.arange(at.size)] = 1
-    a, b = (reduce(lambda x, m: m @ x, steps[:n][::-1], impulses) for n in (scale - 1, scale))
+    chains = steps[:-1], steps + steps[-1:] * twice
+    a, b = (reduce(lambda x, m: m @ x, chain[::-1], impulses) for chain in chains)
     return at, np.stack([(a * a).sum(0), (a * b).sum(0), (b * b).sum(0)])
 
 
 @lru_cache(maxsize=1024)
-def _along(span: Span, taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
+def _along(span: Span, taps: Taps, scale: int, twice: bool) -> tuple[np.ndarray, np.ndarray]:
     """The three products at the samples held, and for how many samples each column stands.
 
     Samples far from the edges are alike. If all are, one column stands for one, to broadcast.
     """
-    far = reach(taps, scale) + 1
-    at, products = _edge_products(taps, scale, min(span.size, 2 * far + 1), span.mode)
+    far = reach(taps, scale + twice) + 1
+    at, products = _edge_products(taps, scale, min(span.size, 2 * far + 1), span.mode, twice)
     if span.mode == "wrap" or (far <= span.held[0][0] and span.held[0][1] <= span.size - far):
         return products[:, -1:], np.ones(1, int)
     index = np.arange(*span.held[0])
@@ -93,9 +91,11 @@ def _along(span: Span, taps: Taps, scale: int) -> tuple[np.ndarray, np.ndarray]:
     return columns, np.diff(firsts, append=index.size)
 
 
-def _edge_level(window: Window, taps: Taps, scale: int, sigma: np.ndarray) -> np.ndarray:
+def _edge_level(
+    window: Window, taps: Taps, scale: int, sigma: np.ndarray, twice: bool
+) -> np.ndarray:
     """The plane's σ for an even `sigma`, from the boundary rule alone."""
-    columns, counts = zip(*(_along(span, taps, scale) for span in window))
+    columns, counts = zip(*(_along(span, taps, scale, twice) for span in window))
     terms = map(outer, zip(*columns))
     least = _LEAST_VARIANCE * norm(taps, scale, len(window)) ** 2
     level = np.sqrt(np.maximum(_variance(*terms), least)).astype(sigma.dtype) * sigma
@@ -175,6 +175,7 @@ def levels(
     taps: Taps,
     scales: Sequence[int],
     margin: int = 0,
+    twice: bool = False,
 ) -> list[np.ndarray]:
     """The σ of each of `scales` on the core plus `margin`, in shapes that broadcast.
 
@@ -184,7 +185,7 @@ def levels(
     ndim, steps, target = len(window), range(max(scales)), grown(window, margin)
     even = sigma.shape[-ndim:] == (1,) * ndim
     factor = np.nan_to_num((np.abs(sigma) if even else np.ones(1)).astype(block.dtype))
-    found = [_edge_level(target, taps, scale, factor) for scale in scales]
+    found = [_edge_level(target, taps, scale, factor, twice) for scale in scales]
     if has_gaps(block):
         found = [f * g for f, g in zip(found, _gap_factors(block, window, taps, scales, margin))]
     if even:

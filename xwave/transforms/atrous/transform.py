@@ -1,16 +1,23 @@
-"""The à trous transform: c_j = h∗c_{j−1} with holes, and w_j = c_{j−1} − c_j."""
+"""The à trous transform: c_j = h∗c_{j−1} with holes, and w_j = c_{j−1} − c_j.
 
-from collections.abc import Sequence
+In its second generation w_j = c_{j−1} − h∗c_j, with the same h: Starck, Fadili & Murtagh, IEEE
+Trans. Image Processing 16 (2007).
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.kernels import atrous
+from xwave.chunked.halos import map_windows
+from xwave.kernels import atrous, photons
 from xwave.kernels.separable import Taps
-from xwave.kernels.window import Window, outer
+from xwave.kernels.window import Window, as_float, cut, float_type, grown, outer
 from xwave.transforms.atrous import cascade, noise_levels
 from xwave.transforms.base import Response, Transform, frequencies_for, warn_if_too_deep
 
@@ -35,8 +42,10 @@ def _checked_taps(kernel: Sequence[float]) -> Taps:
 
 
 @dataclass(frozen=True, eq=False)
-class Atrous(Transform):
-    name = "atrous"
+class Starlet(Transform):
+    """What the two generations share."""
+
+    twice: ClassVar[bool]  # whether a plane's coarser side is smoothed once more
 
     kernel: Kernel = "b3"
 
@@ -55,10 +64,10 @@ class Atrous(Transform):
         warn_if_too_deep(self, shape, atrous.reach(self.taps, self.scales, self.scales - 1))
 
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
-        return cascade.atrous(array, self.modes, self.taps, self.scales)
+        return cascade.atrous(array, self.modes, self.taps, self.scales, self.twice)
 
     def noise_norm(self, scale: float) -> float:
-        return noise_levels.norm(self.taps, int(scale), len(self.dims))
+        return noise_levels.norm(self.taps, int(scale), len(self.dims), self.twice)
 
     def noise_response(self, scale: float) -> Response:
         along, ndim = frequencies_for(len(self.dims), int(scale) - 1), len(self.dims)
@@ -67,7 +76,8 @@ class Atrous(Transform):
             np.cos(2 * np.pi * 2**j * np.outer(along, offsets)) @ self.taps
             for j in range(int(scale))
         ]
-        finer, coarser = (np.prod([np.ones_like(along), *some], 0) for some in (steps[:-1], steps))
+        chains = steps[:-1], steps + steps[-1:] * self.twice
+        finer, coarser = (np.prod([np.ones_like(along), *chain], 0) for chain in chains)
         return [along] * ndim, [(outer([finer] * ndim) - outer([coarser] * ndim)) ** 2]
 
     def noise_reach(self, scale: float) -> int:
@@ -76,4 +86,78 @@ class Atrous(Transform):
     def noise_level(
         self, scale: float, window: Window, plane: np.ndarray, sigma: np.ndarray
     ) -> np.ndarray:
-        return noise_levels.levels(plane, sigma, window, self.taps, [int(scale)])[0]
+        return self.noise_levels([int(scale)], window, plane, sigma)[0]
+
+    def noise_levels(
+        self,
+        scales: Sequence[int],
+        window: Window,
+        block: np.ndarray,
+        sigma: np.ndarray,
+        step: np.ndarray | None = None,
+        margin: int = 0,
+    ) -> list[np.ndarray]:
+        """`noise_level` of several planes. With a `step`, `sigma` holds the samples of counts."""
+        levels = partial(
+            noise_levels.levels, window=window, taps=self.taps, scales=scales, margin=margin,
+            twice=self.twice,
+        )  # fmt: skip
+        if step is None:
+            return levels(block, sigma)
+        variance = photons.variance_of(sigma, block)
+        spreads = list(photons.spreads(variance, step, window, self.taps, max(scales), margin))
+        units = levels(block, np.ones((1,) * block.ndim))
+        found = [unit * spreads[scale - 1] for scale, unit in zip(scales, units)]
+        if step.all():
+            return found
+        return [np.where(step > 0, *both) for both in zip(found, levels(block, sigma))]
+
+
+class Atrous(Starlet):
+    name, twice = "atrous", False
+
+
+class SecondAtrous(Starlet):
+    """It has a name of its own, so that no reader takes its planes for ones to be summed."""
+
+    name, twice = "atrous2", True
+
+    def attrs(self) -> dict[str, object]:
+        return super().attrs() | {"generation": 2}
+
+    @property
+    def additive(self) -> bool:
+        return False
+
+    def inverse(
+        self, details: Mapping[float, Array], smooth: Array | None, weights: Sequence[float]
+    ) -> Array:
+        factors, array = dict(zip(details, weights)), smooth
+        for scale in range(self.scales if smooth is not None else int(max(details)), 0, -1):
+            planes = [array, details.get(scale)]
+            dtype = float_type(np.result_type(*(p.dtype for p in planes if p is not None)))
+            step = partial(_finer, self.taps, scale - 1, factors.get(scale, 0), dtype)
+            depth = 0 if array is None else atrous.reach(self.taps, scale, scale - 1)
+            array = map_windows(step, planes, self.modes, depth, dtype)
+        assert array is not None
+        return array
+
+
+def _finer(
+    taps: Taps,
+    j: int,
+    weight: float,
+    dtype: np.dtype,
+    window: Window,
+    coarser: np.ndarray | None,
+    detail: np.ndarray | None,
+) -> np.ndarray:
+    """c_j = h∗c_{j+1} + w_{j+1}. Either may be left out."""
+    total = 0 if detail is None else weight * as_float(cut(detail, window), dtype)
+    if coarser is None:
+        return np.asarray(total)
+    return total + atrous.smooth(as_float(coarser, dtype), window, grown(window, 0), taps, j)
+
+
+def of_generation(generation: int) -> type[Starlet]:
+    return (Atrous, SecondAtrous)[_checks.whole("generation", generation, 1, 2) - 1]
