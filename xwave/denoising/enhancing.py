@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
-from xwave.chunked.graph import Array
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values, map_windows
 from xwave.chunked.reductions import reduce_windows
 from xwave.chunked.tiling import Whole
@@ -96,9 +96,15 @@ def _kept(w: Array, transform: Atrous, scale: int, k: float, noise: Noise) -> Ar
 
 
 def _whitened(
-    window: Window, w: np.ndarray, kept: np.ndarray | None, j: int, weight: float
+    window: Window, *planes: np.ndarray, steps: range, factors: Sequence[float]
 ) -> np.ndarray:
-    return whitening.whitened(cut(w if kept is None else kept, window), w, window, j, weight)
+    """The sum over `steps`, whose planes come in pairs: each, and what is kept of it or None."""
+    total = np.zeros(cut(planes[0], window).shape, planes[0].dtype)
+    for j, w, kept in zip(steps, planes[::2], planes[1::2]):
+        whitening.add_whitened(
+            total, cut(w if kept is None else kept, window), w, window, j, factors[j]
+        )
+    return total
 
 
 def _summary(window: Window, block: np.ndarray) -> np.ndarray:
@@ -179,12 +185,14 @@ def enhance(
     def total(last: Array, planes: Sequence[Array]) -> Array:
         return transform.inverse(dict(enumerate(planes)), last, [1] * len(planes))
 
-    terms = [
-        map_windows(
-            partial(_whitened, j=j, weight=factors[j]), pair, modes, reach(B3, j + 1, j), dtype
+    terms = []
+    # Lazily each plane needs an exchange anyway, and a shared one would give all the deepest halo.
+    for steps in [range(j, j + 1) for j in range(scales)] if is_lazy(smooth) else [range(scales)]:
+        function, pairs = (
+            partial(_whitened, steps=steps, factors=factors),
+            [p for j in steps for p in (details[j], kept[j])],
         )
-        for j, pair in enumerate(zip(details, kept))
-    ]
+        terms.append(map_windows(function, pairs, modes, reach(B3, steps.stop, steps[-1]), dtype))
     if look.blend:
         clean = total(smooth, [w if own is None else own for w, own in zip(details, kept)])
         arguments = [clean, _statistics(clean, modes)]

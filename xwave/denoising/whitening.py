@@ -5,10 +5,10 @@ from functools import lru_cache, partial, reduce
 
 import numpy as np
 
-from xwave.kernels.atrous import B3, smooth
+from xwave.kernels.atrous import B3, has_gaps, reach, smooth
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.separable import footprint
-from xwave.kernels.window import Window, grown, outer, read, whole
+from xwave.kernels.separable import footprint, tap_table
+from xwave.kernels.window import Window, cut, grown, outer, read, whole
 
 _SIMULATED = {1: (2**16, 8), 2: (320, 5), 3: (48, 3)}  # by rank: the side and the steps
 _ERF = (1, 0.0705230784, 0.0422820123, 0.0092705272, 0.0001520143, 0.0002765672, 0.0000430638)
@@ -115,13 +115,52 @@ def softened(w: np.ndarray, level: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _over_root(values: np.ndarray, power: np.ndarray, weight: float) -> None:
-    for i in range(values.size):
-        power[i] = values[i] * weight / math.sqrt(power[i]) if power[i] != 0 else 0
+def _add_over_root(total: np.ndarray, values: np.ndarray, power: np.ndarray, weight: float) -> None:
+    for i in range(total.size):
+        total[i] += values[i] * weight / np.sqrt(power[i]) if power[i] != 0 else power[i]
 
 
-def whitened(kept: np.ndarray, w: np.ndarray, window: Window, j: int, weight: float) -> np.ndarray:
-    """What is `kept` of the core of plane j + 1, over the plane's local rms."""
-    power = smooth(w * w, window, grown(window, 0), B3, j)
-    _over_root(flat(kept), power.reshape(-1), w.dtype.type(weight))
-    return power
+@jit
+def _add_whitened(
+    total: np.ndarray, kept: np.ndarray, w: np.ndarray, rows: np.ndarray, columns: np.ndarray,
+    step: int, taps: np.ndarray, weight: float,
+) -> None:  # fmt: skip
+    """A row at a time, so that no plane of squares is made. `rows` and `columns` are those read."""
+    line, unfolded = np.empty(w.shape[1], w.dtype), np.empty(len(columns), w.dtype)
+    power, (ta, tb, tc, _, _) = np.empty(total.shape[1], w.dtype), taps
+    for y in range(len(total)):
+        a, b, c, d, e = w[rows[y, 0]], w[rows[y, 1]], w[rows[y, 2]], w[rows[y, 3]], w[rows[y, 4]]
+        for i in range(line.size):
+            line[i] = (
+                ta * (a[i] * a[i] + e[i] * e[i])
+                + tb * (b[i] * b[i] + d[i] * d[i])
+                + tc * c[i] * c[i]
+            )
+        for i in range(unfolded.size):
+            unfolded[i] = line[columns[i]]
+        b, c, d, e = (
+            unfolded[step:],
+            unfolded[2 * step :],
+            unfolded[3 * step :],
+            unfolded[4 * step :],
+        )
+        for i in range(power.size):
+            power[i] = ta * (unfolded[i] + e[i]) + tb * (b[i] + d[i]) + tc * c[i]
+        _add_over_root(total[y], kept[y], power, weight)
+
+
+def add_whitened(
+    total: np.ndarray, kept: np.ndarray, w: np.ndarray, window: Window, j: int, weight: float
+) -> None:
+    """Add what is `kept` of the core of plane j + 1, over the plane's local rms."""
+    core, near, factor = grown(window, 0), grown(window, reach(B3, j + 1, j)), w.dtype.type(weight)
+    w, width = np.ascontiguousarray(cut(w, window, near)), total.shape[-1]
+    if w.ndim == len(window) == 2 and 2**j <= width and not has_gaps(w):
+        rows, columns = (tap_table(*spans, len(B3), 2**j) for spans in zip(near, core))
+        columns = np.concatenate([*columns[: 2**j, :4].T, columns[:, 4]]).astype(np.uint32)
+        taps = np.array(B3, w.dtype)
+        _add_whitened(total, np.ascontiguousarray(kept), w, rows, columns, 2**j, taps, factor)
+    else:
+        _add_over_root(
+            total.reshape(-1), flat(kept), flat(smooth(w * w, near, core, B3, j)), factor
+        )

@@ -16,7 +16,6 @@ from xwave.noise.levels import BlockNoise
 
 _TILE = {2: (2100, 2100), 3: (260, 260, 260)}  # larger blocks are cut, to bound the memory
 _CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
-_SKY_NOISE = 1.03  # what the median of a ring adds to the noise of a peak
 
 
 class _Tile(NamedTuple):
@@ -121,7 +120,7 @@ class Detector:
         block, search, ndim = as_float(block), self.search, len(window)
         modelled = [noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
         colours = np.concatenate(np.broadcast_arrays(*modelled, shown[..., :1])[:-1], axis=-1)
-        colours = np.maximum(_SKY_NOISE * colours, shown - _CHANCE * colours)
+        colours = np.maximum(colours, shown - _CHANCE * colours)
         colours = np.broadcast_to(colours, block.shape[:-ndim] + colours.shape[-ndim:])
         sizes = (1,) * (3 - ndim) + tuple(span.size for span in window)
         for tile in _tiles(window, block.shape, search.depth + margin):

@@ -20,7 +20,7 @@ from xwave.kernels.window import Window, cut, grown, read, whole
 
 # By rank: the B3 steps that find a source, and the fewest and the most that measure the background.
 _STEPS = {1: (2, 4, 8), 2: (2, 3, 5), 3: (1, 2, 3)}
-_ENOUGH = (60, 200)  # counts under a smoothing: from no trust in it to full trust
+_ENOUGH = (300, 1200)  # counts under a smoothing: from no trust in it to full trust
 _SOURCE = 3.0  # σ
 _GROUPS = 24  # of cells, by the octave of their counts
 
