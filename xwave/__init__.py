@@ -6,7 +6,11 @@ Importing xwave puts ``.wavelet`` on xarray's DataArray, Dataset and DataTree.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from xwave import accessors as _accessors  # noqa: F401
+from xwave import _interrupt
+
+_interrupt.guard()
+
+from xwave import accessors as _accessors  # noqa: E402, F401
 
 if TYPE_CHECKING:
     from xwave import datasets

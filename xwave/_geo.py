@@ -7,6 +7,7 @@ rational polynomials has the file's own pixel numbers instead.
 
 import json
 import math
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -31,6 +32,11 @@ Matrix = np.ndarray  # 3×3: from (column, row, 1), at a pixel's corner, to (x, 
 def grid_mapping(coords: Coords) -> Hashable | None:
     marks = {TRANSFORM, "gcps", "rpcs", "crs_wkt"}
     return next((name for name, c in coords.items() if not c.ndim and marks & {*c.attrs}), None)
+
+
+def authorities(wkt: str) -> list[tuple[str, str]]:
+    """Such as EPSG and 4326. The last is the whole CRS's."""
+    return re.findall(r'(?:AUTHORITY|ID)\["(\w+)","?(\w+)"?\]\]$', wkt)
 
 
 def _recorded(coords: Coords) -> Matrix | None:

@@ -92,7 +92,7 @@ def test_on_a_scheduler(sky, cluster):
         ("atrous in.fits o.zarr --scales many", "not a valid integer"),
         ("atrous in.fits o.zarr --dims a,b", "unknown dim"),
         ("atrous in.fits o.zarr --plot p.doc", ".png"),
-        ("atrous in.fits o.zarr --plot no/p.png", "no folder"),
+        ("atrous in.fits o.zarr --plot in.fits/p.png", "no folder"),
         ("atrous in.fits in.fits --overwrite", "own input"),
         ("atrous in.fits in.fits/o.zarr", "own input"),
         ("denoise in.fits o.zarr --method best", "unknown method"),

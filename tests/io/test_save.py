@@ -201,7 +201,7 @@ def test_planes_to_fits(tmp_path, rng):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("a.nc", "formats are"), ("memory://a.fits", "local path")]
+    ("name", "message"), [("a.h5", "formats are"), ("memory://a.fits", "local path")]
 )
 def test_unwritable_targets(name, message):
     with pytest.raises(ValueError, match=message):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xwave.accessors.empty import allowing_empty
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
 from xwave.noise.options import NoiseOptions, Sigma
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from xwave.deconvolution.psf import Psf
+    from xwave.transforms.axes import Dims
     from xwave.transforms.base import Boundary
-    from xwave.transforms.labels import Dims
 
 
 _Function = TypeVar("_Function")
@@ -52,8 +53,8 @@ class ImageAccessor:
 
     dims : str or sequence of str, optional
         The 1, 2 or 3 dimensions to transform; the others are a batch, each element with its own
-        statistics. By default a spatial pair (y/x, lat/lon, dec/ra, row/col), or else the last
-        two dimensions longer than 1.
+        statistics. By default a spatial pair, known by name or by CF attributes; or else the last
+        two dimensions longer than 1 that are neither time nor colour.
     boundary : str or mapping
         ``"mirror"``, ``"reflect"``, ``"nearest"`` (or ``"continuity"``) or ``"wrap"`` (or
         ``"periodic"``), as in scipy.ndimage; or a mapping from dimensions to these.
@@ -67,6 +68,7 @@ class ImageAccessor:
 
         return decompose(TRANSFORMS[name], self._image, dims, **settings)
 
+    @allowing_empty
     def atrous(
         self,
         scales: int = 5,
@@ -105,6 +107,7 @@ class ImageAccessor:
         name = of_generation(generation).name
         return self._transform(name, dims, scales=scales, kernel=kernel, boundary=boundary)
 
+    @allowing_empty
     def fourier(
         self,
         scales: int = 5,
@@ -164,9 +167,10 @@ class ImageAccessor:
             "pyramid", dims, scales=scales, psf=psf, wavelet=wavelet, boundary=boundary
         )
 
+    @allowing_empty
     def cwt(
         self,
-        scales: float | Sequence[float],
+        scales: ArrayLike | None = None,
         *,
         dims: Dims = None,
         wavelet: str = "g2",
@@ -180,8 +184,13 @@ class ImageAccessor:
 
         Parameters
         ----------
-        scales : sequence of float
-            The widths a, in samples: at most 1024 of them, up to 2^19 in 1-D and 512 in 2-D.
+        scales : sequence of float or of timedelta, optional
+            The widths a, in samples or in time: at most 1024 of them, up to 2^19 samples in 1-D
+            and 512 in 2-D. By default 12 an octave, from a period of two samples to half the
+            series; in 2-D two an octave.
+        dims : optional
+            By default the time, if there is one; but given widths in samples, the 2-D hat
+            transforms the image's planes.
         wavelet : str
             The Gaussian's derivatives ``"g1"`` to ``"g8"``, or the complex ``"morlet"`` with
             ω = 6. In 2-D, ``"g2"`` or ``"mexican_hat"``.
@@ -282,6 +291,7 @@ class ImageAccessor:
             "lifting", dims, scales=scales, boundary="mirror", scheme=scheme, integer=lossless
         )
 
+    @allowing_empty
     def estimate_noise(self, *, dims: Dims = None, boundary: Boundary = "mirror") -> xr.DataArray:
         """The rms of a pixel's noise, away from sources, for each batch element.
 
@@ -298,6 +308,7 @@ class ImageAccessor:
 
         return estimate_noise(self._image, dims, boundary)
 
+    @allowing_empty
     def measure_noise(
         self, *, scales: int = 5, dims: Dims = None, boundary: Boundary = "mirror"
     ) -> xr.Dataset:
@@ -326,6 +337,7 @@ class ImageAccessor:
         return measure_noise(self._image, scales, dims, boundary)
 
     @_listing(denoising.METHODS)
+    @allowing_empty
     def denoise(
         self,
         method: str = "local_wiener",
@@ -393,6 +405,7 @@ class ImageAccessor:
             k=k, iterations=iterations, positive=positive,
         )  # fmt: skip
 
+    @allowing_empty
     def enhance(
         self,
         scales: int | None = None,
@@ -448,6 +461,7 @@ class ImageAccessor:
         return enhance(self._image, scales, look, options, dims, boundary)
 
     @_listing(deconvolution.METHODS)
+    @allowing_empty
     def deconvolve(
         self,
         psf: Psf,
@@ -571,6 +585,7 @@ class ImageAccessor:
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)
         return detect(self._image, request, progress)
 
+    @allowing_empty
     def segment(
         self,
         *,

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xwave.accessors.variables import VariableMethods
 from xwave.denoising import methods
 from xwave.noise.options import NoiseOptions, Sigma
 
@@ -17,10 +19,30 @@ if TYPE_CHECKING:
     from xwave.transforms.decomposition import Decomposition
 
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _also_for_each_child(method: _Method) -> _Method:
+    @functools.wraps(method)
+    def wrapper(accessor: TransformAccessor, *arguments: Any, **options: Any) -> Any:
+        from xwave.transforms.collections import for_members
+
+        def on_one(result: xr.Dataset | xr.DataTree, **own: Any) -> Any:
+            return method(TransformAccessor(result), *arguments, **own)
+
+        return for_members(accessor._result, on_one, options)
+
+    return wrapper  # type: ignore[return-value]
+
+
 @xr.register_dataset_accessor("wavelet")
 @xr.register_datatree_accessor("wavelet")
-class TransformAccessor:
-    """``.wavelet`` on a transform: one just made, reopened, or cut to some of its scales."""
+class TransformAccessor(VariableMethods):
+    """``.wavelet`` on a transform: one just made, reopened, or cut to some of its scales.
+
+    On an ordinary Dataset it has the image methods, for each variable. On the tree of transforms
+    that these give, it works on each child.
+    """
 
     def __init__(self, result: xr.Dataset | xr.DataTree) -> None:
         self._result = result
@@ -30,6 +52,7 @@ class TransformAccessor:
 
         return unpack(self._result)
 
+    @_also_for_each_child
     def reconstruct(
         self, *, weights: Sequence[float] | xr.DataArray | None = None, smooth: bool = True
     ) -> xr.DataArray:
@@ -51,6 +74,7 @@ class TransformAccessor:
         planes = self._planes()
         return planes.labels.image(planes.rebuild(weights, smooth))
 
+    @_also_for_each_child
     def filter(
         self,
         method: str,
@@ -87,6 +111,7 @@ class TransformAccessor:
         filtered.attrs = self._result.attrs | filtered.attrs
         return filtered
 
+    @_also_for_each_child
     def support(
         self,
         *,
@@ -121,6 +146,69 @@ class TransformAccessor:
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         return pack_mask(support(self._planes(), options, k), "support")
 
+    @_also_for_each_child
+    def variance(self) -> xr.Dataset:
+        """The image's variance by scale: ``detail`` and ``smooth``, for each batch element.
+
+        Each is the covariance of that scale's part of the image with the whole, so they sum to
+        the image's variance. Gaps are left out, and all samples weigh alike.
+
+        Examples
+        --------
+        >>> shares = xr.DataArray([0.0, 0, 0, 16, 0, 0, 0, 0]).wavelet.atrous(1).wavelet.variance()
+        >>> float(shares.detail.sum()), float(shares.smooth)
+        (20.0, 8.0)
+        """
+        from xwave.noise.variance import variance
+
+        return variance(self._planes())
+
+    @_also_for_each_child
+    def power(self, *, significance: float = 0.95) -> xr.Dataset:
+        """Of a series' CWT: its power spectrum, as in Torrence & Compo (1998).
+
+        Parameters
+        ----------
+        significance : float
+            The confidence with which ``significant`` power exceeds that of red noise.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``power``, in which white noise has its variance; ``significant``; ``trusted``, which
+            is False in the cone of influence and in gaps; the mean ``global_power``; and the power
+            of the fitted ``red_noise``. ``period`` is in the axis's units. ``.wavelet.plot()``
+            draws it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> found = xr.DataArray(np.sin(np.arange(500) * np.pi / 8)).wavelet.cwt(wavelet="morlet")
+        >>> found = found.wavelet.power()
+        >>> round(float(found.period[found.global_power.argmax("scale")]))
+        16
+        """
+        from xwave.transforms.cwt.spectra import power
+
+        return power(self._planes(), significance)
+
+    @_also_for_each_child
+    def coherence(self, other: xr.Dataset) -> xr.Dataset:
+        """Of two series' CWTs with the same times and scales. Their batches are broadcast.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``coherence``, squared, from 0 to 1; ``phase`` in radians, positive where this series
+            leads the `other`; and ``trusted`` and ``period``, as from `power`.
+        """
+        from xwave.transforms.cwt.spectra import aligned, coherence, of_series
+        from xwave.transforms.layout import unpack
+
+        of_series(self._planes(), "coherence")
+        return coherence(*map(unpack, aligned(self._result, other)))
+
+    @_also_for_each_child
     def skeleton(self, *, modulus: bool = False) -> xr.DataArray:
         """Of a CWT: where each plane has a local maximum along position.
 
@@ -139,6 +227,7 @@ class TransformAccessor:
 
         return skeleton(self._planes(), modulus)
 
+    @_also_for_each_child
     def convolve(self, kernel: ArrayLike) -> xr.DataArray:
         """Of a CWT: the data convolved with `kernel`, as the sum of a convolution at each scale.
 
@@ -150,7 +239,7 @@ class TransformAccessor:
         return convolve(self._planes(), kernel)
 
     def plot(self) -> Figure:
-        """Draw the planes, and return the matplotlib Figure. This computes.
+        """Draw the planes, a `power` or a `coherence`, and return the Figure. This computes.
 
         Signals are stacked traces, or a scalogram for a CWT. Of a batch, the first element is
         drawn, and of a cube its middle slice: select first to see another. A large plane is
@@ -162,6 +251,6 @@ class TransformAccessor:
         >>> [axes.get_ylabel() for axes in figure.axes]
         ['scale 1', 'smooth']
         """
-        from xwave.plot import planes
+        from xwave.plot.results import planes
 
         return planes(self._result)

@@ -124,6 +124,12 @@ def _settled(
     return graph, f"pass {len(passes) + 1} of {len(passes) + 1}, {label}"
 
 
+def statistics(array: LazyArray, progress: bool | None) -> np.ndarray:
+    """The values of a statistic, measured pass by pass."""
+    graph, _ = _settled([array], "", progress, {})
+    return LazyArray(graph, array.name, array.chunks, dtype=array.dtype).compute()
+
+
 class Sink(NamedTuple):
     """An array to write. `write` and `check` run where the tasks do."""
 

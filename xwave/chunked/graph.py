@@ -25,6 +25,14 @@ Place = tuple[slice, ...]  # with a start, a stop and no step
 fingerprint = tokenize
 
 
+def refuse_expressions() -> None:
+    if da.array_expr_enabled():
+        raise ValueError(
+            "xwave does not work with dask's array.query-planning. Turn it off before dask.array "
+            "is imported: unset DASK_ARRAY__QUERY_PLANNING, or set it to False in dask's config."
+        )
+
+
 def is_lazy(array: object) -> "TypeIs[da.Array]":
     return dask.is_dask_collection(array)
 
@@ -95,6 +103,7 @@ def plain(array: Array) -> Array:
     """A lazy array as dask's own kind, without the chunks of length 0 that slicing can leave."""
     if not is_lazy(array):
         return array
+    refuse_expressions()
     if not issubclass(type(array), da.Array):  # such as one of the dask-array package
         array = from_tasks(array.name, dict(array.__dask_graph__()), array.chunks, array.dtype, [])
     if any(0 in sizes for sizes in array.chunks):
@@ -104,6 +113,7 @@ def plain(array: Array) -> Array:
 
 def chunked_as(array: Array, chunks: Chunks) -> da.Array:
     """`array` as a dask array in `chunks`, along the axes where the lengths agree."""
+    refuse_expressions()
     chunks = tuple(c if sum(c) == n else (n,) for n, c in zip(array.shape, chunks))
     if not is_lazy(array):
         return da.from_array(array, chunks)

@@ -25,6 +25,7 @@ from xwave.chunked.graph import (
     is_lazy,
     meta,
     name_for,
+    refuse_expressions,
     tiles,
     upstream,
 )
@@ -45,6 +46,7 @@ def recipe_of(array: Array) -> Recipe | None:
 
 
 def carrying(array: da.Array, recipe: Recipe) -> da.Array:
+    refuse_expressions()
     array.dask.layers[array.name].recipe = recipe
     return array
 
@@ -79,6 +81,7 @@ def _share(
 
 def followed(recipe: Recipe, chunks: Chunks, dtype: DTypeLike, inputs: Sequence[Array]) -> da.Array:
     """The dask array of a recipe. The graphs of `inputs` hold the statistics that it needs."""
+    refuse_expressions()
     statistics, keys = [], []
     for step in recipe.steps():
         if isinstance(step, Statistic):

@@ -8,6 +8,7 @@ from typing import NoReturn
 
 import click
 
+from xwave import _interrupt
 from xwave.cli.commands import xwave as _group
 
 
@@ -23,6 +24,7 @@ def _fail(message: object, status: int) -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")
     try:
+        _interrupt.begin_work()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _group.main(arguments, "xwave", standalone_mode=False)
@@ -31,10 +33,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except click.ClickException as error:
         _fail(f"{error.format_message()} See --help.", 2)
     except (click.Abort, KeyboardInterrupt):
-        _fail("interrupted. If the output is zarr, the same command resumes it.", 130)
+        _fail(_interrupt.MESSAGE, _interrupt.STATUS)
     except Exception as error:
         if os.environ.get("XWAVE_TRACEBACK"):
             raise
         if isinstance(error, ValueError | TypeError | OSError | ImportError):
             _fail(error, 1)
         _fail(f"{type(error).__name__}: {error} (XWAVE_TRACEBACK=1 shows where)", 1)
+    finally:
+        _interrupt.end_work()

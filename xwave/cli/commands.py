@@ -23,8 +23,9 @@ from xwave.denoising import methods as denoising
 def xwave() -> None:
     """Multiscale analysis of images too large for memory.
 
-    INPUT is zarr, FITS, TIFF, GeoTIFF, netCDF or .npy, by path or URL. OUTPUT is zarr, FITS or
-    GeoTIFF, by suffix. If a job that writes zarr dies, the same command resumes it.
+    INPUT is zarr, FITS, TIFF, netCDF, PNG, JPEG or .npy, by path or URL; or a quoted glob of
+    frames. OUTPUT is .zarr, .ome.zarr, .fits, .tif, .ome.tif or .nc. If a job that writes zarr
+    dies, the same command resumes it.
 
     \b
     Examples:
@@ -49,7 +50,32 @@ def demo(folder: Path, size: int, quiet: bool) -> None:
     """
     from xwave.demo import run
 
-    run(folder, size, not quiet, (lambda text: None) if quiet else click.echo)
+    run(folder, size, False if quiet else None, (lambda text: None) if quiet else click.echo)
+
+
+@xwave.command()
+@click.argument("source", metavar="INPUT")
+@option("--noise", is_flag=True, help="Measure the noise too, which reads all of it.")
+@options.dims
+@options.variable
+@options.storage_options
+def info(
+    source: str,
+    noise: bool,
+    dims: list[str] | None,
+    variable: str | None,
+    storage_options: dict[str, object] | None,
+) -> None:
+    """Show a file's images: their dimensions, chunks, pixel size and place.
+
+    \b
+    Example:
+      xwave info mosaic.fits --noise
+    """
+    from xwave.cli.info import describe
+
+    for line in describe(source, variable, dims, noise, storage_options, None):
+        click.echo(line)
 
 
 @xwave.command()
@@ -73,7 +99,7 @@ def atrous(**settings: object) -> None:
 
 
 def _save_restored(job: Job, image: xr.DataArray, result: xr.DataArray, title: str) -> None:
-    from xwave.plot import before_and_after
+    from xwave.plot.results import before_and_after
 
     job.save(result)
     # Reading the result back is far cheaper than computing it again.
@@ -101,6 +127,9 @@ def denoise(**settings: object) -> None:
       xwave denoise cells.tif clean.tif --noise mixed --gain 2.1 --read-noise 4 --offset 100
     """
     with started(settings) as (job, image):
+        ignored = denoising.named(str(settings["method"])).ignores
+        own_planes = {"kernel"} if settings["generation"] == 2 else set()
+        options.warn_of_ignored(f"--method {settings['method']}", ignored - own_planes)
         _save_restored(job, image, image.wavelet.denoise(**settings), "denoised")
 
 
@@ -128,9 +157,10 @@ def enhance(**settings: object) -> None:
       xwave enhance corona.fits whitened.fits --plot
       xwave enhance corona.fits whitened.fits --edge-aware --blend 0.99
     """
-    from xwave.plot import side_by_side
+    from xwave.plot.results import side_by_side
 
     with started(settings) as (job, image):
+        options.warn_of_ignored("--blend 0", [] if settings["blend"] else ["gamma"])
         result = image.wavelet.enhance(**settings)
         job.save(result)
         job.draw(lambda: side_by_side(image, job.reopen(result), job.dims, "enhanced"))
@@ -165,9 +195,10 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
       xwave deconvolve stack.tif sharp.zarr --psf bead.tif --dims z,y,x --recentre
     """
     with started(settings) as (job, image):
-        result = image.wavelet.deconvolve(
-            job.psf(psf), filter=None if filter == "none" else filter, **settings
-        )
+        result = image.wavelet.deconvolve(job.psf(psf), filter=filter, **settings)
+        method = deconvolution.named(str(settings["method"]), bool(settings["accelerate"]))
+        ignored = method.ignores(filter, str(settings["wavelets"]))
+        options.warn_of_ignored(f"--method {settings['method']} and --filter {filter}", ignored)
         _save_restored(job, image, result, "deconvolved")
 
 
@@ -194,7 +225,7 @@ def detect(segments: str | None, **settings: object) -> None:
       xwave detect stack.tif spots.csv --dims z,y,x --segments labels.tif
     """
     from xwave.io.saving import prepare_catalogue
-    from xwave.plot import overlay
+    from xwave.plot.results import overlay
 
     with started(settings) as (job, image):
         job.protect(job.source)

@@ -1,7 +1,7 @@
 """Options that several commands share, and the job that they describe."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import xwave
+from xwave import _checks
 from xwave._extras import require
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
@@ -98,6 +99,27 @@ boundary_rule = option(
 )
 
 
+dims = option(
+    "--dims", type=_words, metavar="A,B", help="The dimensions to transform. [default: the image's]"
+)
+variable = option(
+    "--variable", "--hdu", metavar="NAME", help="Which image of INPUT: a variable or a FITS HDU."
+)
+storage_options = option(
+    "--storage-options", type=_json_object, metavar="JSON", help="For URLs, as fsspec takes them."
+)
+
+
+def warn_of_ignored(method: str, ignored: Iterable[str]) -> None:
+    """Of those among these arguments that the user has given."""
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.name in ignored and source is not click.core.ParameterSource.DEFAULT:
+            flags = "/".join([parameter.opts[0], *parameter.secondary_opts])
+            _checks.warn(f"{flags} is ignored: it has no effect with {method}")
+
+
 def method(table: Mapping[str, denoising.Method | deconvolution.Method]) -> Decorator:
     """The first of a table is its default."""
     listed = "; ".join(f"{name}: {each.summary}" for name, each in table.items())
@@ -113,18 +135,8 @@ def job(output: str = "OUTPUT") -> Decorator:
     return _all(
         click.argument("source", metavar="INPUT"),
         click.argument("target", metavar=output),
-        option(
-            "--dims",
-            type=_words,
-            metavar="A,B",
-            help="The dimensions to transform. [default: the image's]",
-        ),
-        option(
-            "--variable",
-            "--hdu",
-            metavar="NAME",
-            help="Which image of INPUT: a variable or a FITS HDU.",
-        ),
+        dims,
+        variable,
         option(
             "--missing",
             type=_missing,
@@ -137,12 +149,8 @@ def job(output: str = "OUTPUT") -> Decorator:
             metavar="N",
             help="A chunk's side. [default: about 1024]",
         ),
-        option(
-            "--storage-options",
-            type=_json_object,
-            metavar="JSON",
-            help="For URLs, as fsspec takes them.",
-        ),
+        storage_options,
+        option("--cog", is_flag=True, help="Make a .tif a cloud-optimised GeoTIFF."),
         option("--overwrite", is_flag=True, help=f"Replace {output}, once the new one is whole."),
         option(
             "--plot",
@@ -168,6 +176,7 @@ class Job:
     missing: list[float] | None
     chunks: int | None
     storage_options: dict[str, object] | None
+    cog: bool
     overwrite: bool
     plot: str | None
     workers: int | None
@@ -195,11 +204,12 @@ class Job:
 
     def protect(self, path: str, written: str | None = None) -> None:
         """Refuse to replace an input that the result no longer refers to."""
+        from xwave.io import frames
         from xwave.io.location import Location
 
         written = written or self.target
         target, source = (Location.of(each, self.storage_options) for each in (written, path))
-        if target.overlaps(source):
+        if any(map(target.overlaps, frames.listed(path, self.storage_options) or [source])):
             raise ValueError(f"refusing to write {written}: it is one of its own inputs or outputs")
 
     def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame, to: str = "") -> None:
@@ -209,12 +219,13 @@ class Job:
             self.overwrite,
             progress=self.progress,
             storage_options=self.storage_options,
+            cog=self.cog,
         )
         self.say(f"Wrote {to or self.target}")
 
     def reopen(self, result: xr.DataArray) -> xr.DataArray:
         """The saved image, with the dimensions of `result`."""
-        from xwave.transforms.labels import choose_dims, spatial_pair
+        from xwave.transforms.axes import choose_dims, spatial_pair
 
         saved = self.open(self.target)
         if self.target.lower().endswith((".tif", ".tiff")):
@@ -225,6 +236,7 @@ class Job:
 
     def draw(self, figure: Callable[[], "Figure"]) -> None:
         if self.plot:
+            Path(self.plot).parent.mkdir(parents=True, exist_ok=True)
             figure().savefig(self.plot, dpi=110)
             self.say(f"Wrote {self.plot}")
 
@@ -243,8 +255,8 @@ class Job:
             raise ValueError(f"--plot {path} would overwrite the input or the output")
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; to replace it, use --overwrite")
-        if not path.parent.is_dir() and path.parent != Path(self.target).parent:
-            raise FileNotFoundError(f"--plot {path}: there is no folder {path.parent}")
+        if not (folder := next(each for each in path.absolute().parents if each.exists())).is_dir():
+            raise NotADirectoryError(f"--plot {path}: {folder} is no folder")
         self.plot = str(path)
 
     def psf(self, text: str) -> float | list[float] | xr.DataArray:
@@ -275,7 +287,7 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
     from xwave.chunked.batches import using
     from xwave.chunked.computing import watching
-    from xwave.transforms.labels import choose_dims
+    from xwave.transforms.axes import choose_dims
 
     work = Job(**{name: options.pop(name) for name in Job.__dataclass_fields__})
     if work.workers and work.scheduler:

@@ -23,10 +23,11 @@ from xwave.noise.image import noise_of
 from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier.transform import Fourier
-from xwave.transforms.labels import Dims, Labels, unwrap
+from xwave.transforms.labels import Labels, unwrap
 from xwave.transforms.psf import checked_psf
 
 MAX_ITERATIONS = 10_000
@@ -60,8 +61,7 @@ def deconvolve(
     psf = trimmed(centred(checked_psf(from_widths(psf, labels.dims), labels.dims), recentre))
     _checks.choice("wavelets", wavelets, ("atrous", "psf"))
     keep_raw = filter == "auto" and method.needs_traits
-    if filter == "auto":
-        filter = "hierarchical_wiener" if wavelets == "psf" else method.filter
+    filter = method.filter_for(filter, wavelets)
     first = None if filter is None else filters.named(filter, "filter")
     iterations = method.iterations if iterations is None else iterations
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xwave import _checks
+from xwave.denoising import methods as denoising
 
 if TYPE_CHECKING:
     from xwave.deconvolution.solver import Problem
@@ -45,6 +46,20 @@ class Method:
     needs_support: bool = False
     above_background: bool = True  # whether the object is kept above the local sky, or only above 0
     unaccelerated: Method | None = None
+
+    def filter_for(self, filter: str | None, wavelets: str) -> str | None:
+        """The denoising method that comes first, if any."""
+        if filter == "auto":
+            return "hierarchical_wiener" if wavelets == "psf" else self.filter
+        return None if filter == "none" else filter
+
+    def ignores(self, filter: str | None, wavelets: str) -> set[str]:
+        """The arguments of `deconvolve` that have no effect on it."""
+        if self.needs_support:
+            return {"accelerate"}
+        if first := self.filter_for(filter, wavelets):
+            return denoising.named(first, "filter").ignores & {"k"}
+        return {"k", "scales", "wavelets"}
 
 
 METHODS = {

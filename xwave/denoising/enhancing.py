@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,8 +23,9 @@ from xwave.noise.image import noise_of
 from xwave.noise.levels import BlockNoise, Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
-from xwave.transforms.labels import Dims, unwrap
+from xwave.transforms.labels import unwrap
 
 MOST_SCALES = 10  # by default
 _K = (5.0, 2.0, 1.0)  # the default from scale 1 on; coarser ones take the last
@@ -199,5 +200,4 @@ def enhance(
         terms.append(map_windows(partial(_stretched, look=look), arguments, modes, 0, dtype))
     arguments = [smooth, _statistics(smooth, modes)]
     last = map_windows(partial(_scaled, weight=factors[-1]), arguments, modes, 0, dtype)
-    attrs = {key: value for key, value in labels.attrs.items() if key != "units"}
-    return replace(labels, attrs=attrs).image(total(last, terms))
+    return labels.without_units().image(total(last, terms))

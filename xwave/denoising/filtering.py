@@ -12,6 +12,7 @@ from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_values, map_windows
 from xwave.chunked.planes import with_axis
+from xwave.chunked.reductions import map_statistic
 from xwave.chunked.tiling import Whole
 from xwave.denoising import local_wiener, rules
 from xwave.denoising.constants import DESIGNS
@@ -25,6 +26,8 @@ from xwave.noise.moments import moments, typical
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous, Starlet
 from xwave.transforms.base import Decimated, Transform
+from xwave.transforms.cwt import red_noise
+from xwave.transforms.cwt.transform import ORDERS, Cwt
 from xwave.transforms.decomposition import Decomposition
 
 
@@ -137,6 +140,23 @@ def noise_of(planes: Decomposition, options: NoiseOptions) -> Noise:
     return white.measure_planes(
         {s: _for_statistics(planes, i) for i, s in enumerate(chosen)}, transform
     )
+
+
+def _red_sigmas(
+    sigmas: np.ndarray, transform: Cwt, scales: Sequence[float], size: int
+) -> np.ndarray:
+    norms = np.array([transform.noise_norm(scale) for scale in scales])
+    order = ORDERS[transform.wavelet]
+    means = (sigmas * norms) ** 2 / [red_noise.real_share(order, scale) for scale in scales]
+    return np.sqrt(red_noise.fitted(means, order, scales, size, robust=True)) / norms
+
+
+def red_noise_of(planes: Decomposition, transform: Cwt) -> Noise:
+    """Of a series: the AR(1) noise, white or not, that fits the clipped σ of its planes."""
+    real = {scale: _for_statistics(planes, i) for i, scale in enumerate(planes.scales)}
+    sigmas, size = white.measure_planes(real, transform).sigma, planes.details[0].shape[-1]
+    fit = partial(_red_sigmas, transform=transform, scales=planes.scales, size=size)
+    return Noise(map_statistic(fit, sigmas, len(real)))
 
 
 def _ranked(array: Array, rank: int) -> Array:

@@ -18,9 +18,10 @@ from xwave.noise.image import noise_of
 from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous, Kernel, Starlet, of_generation
+from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
 from xwave.transforms.decomposition import Decomposition
-from xwave.transforms.labels import Dims, Labels, unwrap
+from xwave.transforms.labels import Labels, unwrap
 
 
 def clean(

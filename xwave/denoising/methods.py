@@ -41,6 +41,11 @@ class Method(ABC):
     # Whether it filters the planes of a transform only as a last resort, and the image if it can.
     needs_image = False
 
+    @property
+    def ignores(self) -> set[str]:
+        """The arguments of `denoise` that have no effect on it."""
+        return {"iterations"}
+
     def reach(self, transform: Atrous, settings: Settings) -> int:
         """The halo that `on_image` needs."""
         return transform.noise_reach(transform.scales)
@@ -57,6 +62,10 @@ class Method(ABC):
 @dataclass(frozen=True)
 class ByRule(Method):
     rule: Rule
+
+    @property
+    def ignores(self) -> set[str]:
+        return {"iterations", "k"} if self.rule.steady else {"iterations"}
 
     def on_image(self, job: Job) -> Array:
         return job.by_rule(self.rule)
@@ -75,6 +84,10 @@ class Hard(ByRule):
 
 
 class Iterative(Method):
+    @property
+    def ignores(self) -> set[str]:
+        return set()
+
     def reach(self, transform: Atrous, settings: Settings) -> int:
         return super().reach(transform, settings) * (settings.iterations + 1)
 
@@ -91,6 +104,10 @@ class Iterative(Method):
 
 class LocalWiener(Method):
     needs_image = True
+
+    @property
+    def ignores(self) -> set[str]:
+        return {"iterations", "k", "kernel"}
 
     def reach(self, transform: Atrous, settings: Settings) -> int:
         from xwave.denoising import blocks

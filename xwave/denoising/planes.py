@@ -12,6 +12,7 @@ from xwave.denoising.methods import Method, Settings
 from xwave.noise.counts import Counts
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import SecondAtrous
+from xwave.transforms.cwt.transform import Cwt
 from xwave.transforms.decomposition import Decomposition
 
 
@@ -64,6 +65,8 @@ def support(planes: Decomposition, options: NoiseOptions, k: ArrayLike) -> Decom
         image = _image_of(planes, options)
         planes = Decomposition.of(counts.rate(image), planes.labels, transform)
         noise = counts.noise(image, transform.modes)
+    elif isinstance(transform, Cwt) and len(transform.dims) == 1 and options.says_nothing:
+        noise = filtering.red_noise_of(planes, transform)
     else:
         noise = filtering.noise_of(planes, options)
     return filtering.support(planes, noise, [k_of[s] for s in planes.scales]).select(given_order)

@@ -9,8 +9,9 @@ from xwave.chunked.halos import map_values, map_windows
 from xwave.kernels.window import Window, as_float
 from xwave.noise.moments import from_products
 from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
-from xwave.transforms.labels import Dims, check_values, unwrap
+from xwave.transforms.labels import check_values, unwrap
 
 
 def _where_both(window: Window, block: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -25,8 +25,9 @@ from xwave.noise.image import noise_of
 from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
-from xwave.transforms.labels import Dims, Labels, choose_dims, unwrap
+from xwave.transforms.labels import Labels, unwrap
 
 # By rank. In a cube the halo soon outweighs the chunk.
 SCALES, MAX_SCALES, MAX_APERTURE = {2: 5, 3: 3}, {2: 7, 3: 5}, {2: 256, 3: 32}
@@ -74,7 +75,7 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
 
 
 def _job(image: xr.DataArray, request: Request) -> _Job:
-    chosen, options = choose_dims(image, request.dims), request.noise
+    chosen, options = dims_to_transform(image, request.dims), request.noise
     if (ndim := len(chosen)) == 1:
         raise ValueError(f"sources are found in two dims or three, got {chosen}")
     if ndim == 3 and (thin := [dim for dim in chosen if image.sizes[dim] < 3]):
@@ -115,5 +116,4 @@ def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
     function = job.noise.given_to(partial(job.detector.labels, dtype))
     ids = map_windows(function, job.arguments, job.modes, job.detector.label_depth, dtype)
-    attrs = {key: value for key, value in job.labels.attrs.items() if key != "units"}
-    return replace(job.labels, attrs=attrs, name="segment").image(ids)
+    return replace(job.labels.without_units(), name="segment").image(ids)

@@ -167,6 +167,12 @@ def default_dims(shape: tuple[int, ...]) -> list[str]:
     return names
 
 
+class SeveralImages(ValueError):
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def pick(ranks: dict[str, int], wanted: str | int | None) -> str:
     """Of arrays with these numbers of dimensions: the one asked for, or the only image."""
     if wanted is not None:
@@ -179,7 +185,7 @@ def pick(ranks: dict[str, int], wanted: str | int | None) -> str:
         raise ValueError("it holds no image")
     if len(images) > 1:
         listed = ", ".join(map(repr, images))
-        raise ValueError(
-            f"it holds several images: {listed}. Choose one with variable= or --variable"
+        raise SeveralImages(
+            f"it holds several images: {listed}. Choose one with variable= or --variable", images
         )
     return images[0]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xwave.io import fits_reader, netcdf, tiff_reader
+from xwave.io import fits_reader, netcdf, pictures, tiff_reader
 from xwave.io.arrays import RawArray, default_dims
 from xwave.io.streams import COMPRESSIONS, Stream
 
@@ -42,9 +42,11 @@ FORMATS = (
     Format("netCDF", rb"CDF[\x01\x02\x05]", "nc", netcdf.read, True),
     Format("netCDF", rb"(.{512})?\x89HDF\r\n", "nc4", netcdf.read, False),
     Format(".npy", rb"\x93NUMPY", "npy", _read_npy, True),
+    Format("PNG", rb"\x89PNG", "png", pictures.read, False),
+    Format("JPEG", rb"\xff\xd8\xff", "jpe?g", pictures.read, False),
 )
 _UNSUPPORTED = {
-    rb"\x89PNG": "PNG", rb"\xff\xd8\xff": "JPEG", rb"GIF8[79]a": "GIF", rb"BM.{4}\0{4}": "BMP",
+    rb"GIF8[79]a": "GIF", rb"BM.{4}\0{4}": "BMP",
     rb"\0\0\0\x0cjP  |\xffO\xffQ": "JPEG 2000", rb"RIFF.{4}WEBP": "WebP", rb"%PDF": "PDF",
     rb"\x0e\x03\x13\x01": "HDF4", rb"GRIB": "GRIB", rb"#ASDF": "ASDF", rb"PAR1": "Parquet",
     rb".{128}DICM": "DICOM", rb".{208}MAP ": "MRC", rb".{344}n[i+]1\0": "NIfTI", rb"NRRD": "NRRD",
@@ -86,5 +88,5 @@ def identify(stream: Stream) -> tuple[Format, Stream]:
     inside = f" inside {compression}" if compression else ""
     raise UnknownFormat(
         f"it is {other or 'in an unknown format'}{inside}, which is unsupported; "
-        "xwave reads zarr, FITS, TIFF, netCDF and .npy"
+        "xwave reads zarr, FITS, TIFF, netCDF, PNG, JPEG and .npy"
     )

@@ -26,7 +26,7 @@ _WARNING_FILTERS = threading.RLock()  # catch_warnings is not safe in threads
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     with _WARNING_FILTERS, warnings.catch_warnings():
         unplaced = require("rasterio", "tiff").errors.NotGeoreferencedWarning
         warnings.simplefilter("ignore", unplaced)
@@ -34,7 +34,7 @@ def _quietly() -> Iterator[None]:
 
 
 def open_raster(path: str, *arguments: object, **options: object) -> Raster:
-    with _quietly():
+    with quietly():
         return require("rasterio", "tiff").open(path, *arguments, **options)
 
 
@@ -114,7 +114,7 @@ def read(stream: Stream) -> xr.DataArray:
     rioxarray, location = require("rioxarray", "tiff"), stream.location
     beside = {_NAME + end: location.with_ending(end) for end in (".aux.xml", ".msk")}
     sidecars = {name: Stream.of(at) for name, at in beside.items() if at.exists()}
-    with _quietly(), _source(stream, sidecars) as source:
+    with quietly(), _source(stream, sidecars) as source:
         labelled = rioxarray.open_rasterio(
             source, mask_and_scale=True, parse_coordinates=False, default_name="image"
         )
@@ -128,4 +128,7 @@ def read(stream: Stream) -> xr.DataArray:
         )
         image = xr.DataArray(variable, labelled.coords)
         image.encoding = variable.encoding
+        colours = [each.name for each in source.colorinterp]
+        if {*colours} - {"gray", "undefined", "palette"}:
+            image.coords["colour"] = "band", colours
         return _placed(image, source, location)

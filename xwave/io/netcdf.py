@@ -1,5 +1,6 @@
 """netCDF, and the CF decoding that zarr shares with it."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ import xarray as xr
 
 from xwave import _checks
 from xwave._extras import require
-from xwave.io import netcdf3
+from xwave.io import netcdf3, zarr_attrs
 from xwave.io.arrays import pick
 from xwave.io.streams import Stream
 from xwave.transforms.gaps import default_fill
 
+AS_JSON = "xwave_json"  # the attribute that holds those which netCDF has no type for
 _LOOKED_THROUGH = 2**24  # the most integers that opening reads, to see whether any is unwritten
 
 # `open_groups` passes over decode_cf=False.
@@ -31,12 +33,24 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
         return xr.decode_cf(dataset, decode_coords="all", decode_times=False)
 
 
+def groups(stream: Stream) -> dict[str, xr.Dataset]:
+    """Decoded, and not yet read."""
+    found = {path: decoded(dataset) for path, dataset in _groups(stream).items()}
+    for dataset in found.values():
+        labelled: list[Any] = [dataset, *dataset.variables.values()]
+        for each in labelled:
+            each.attrs |= zarr_attrs.decoded(json.loads(each.attrs.pop(AS_JSON, "{}")))
+    return found
+
+
 def _groups(stream: Stream) -> dict[str, xr.Dataset]:
     if stream.read(0, 3) == b"CDF":
         return {"/": netcdf3.dataset(stream)}
     if stream.mappable:
         require("netCDF4", "netcdf")
-        return xr.open_groups(stream.location.url, engine="netcdf4", cache=False, **_UNDECODED)
+        return xr.open_groups(
+            stream.location.url, engine="netcdf4", cache=False, auto_complex=True, **_UNDECODED
+        )
     require("h5netcdf", "netcdf")
     return xr.open_groups(
         stream.open(), engine="h5netcdf", cache=False, phony_dims="sort", **_UNDECODED
@@ -58,8 +72,8 @@ def _with_integers_kept(image: xr.DataArray, stream: Stream) -> xr.DataArray:
 def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
     arrays = {
         f"{path}/{name}".strip("/"): array
-        for path, dataset in _groups(stream).items()
-        for name, array in decoded(dataset).data_vars.items()
+        for path, dataset in groups(stream).items()
+        for name, array in dataset.data_vars.items()
         if array.ndim and array.dtype.kind in "biufc"
     }
     chosen = pick({name: array.ndim for name, array in arrays.items()}, variable)

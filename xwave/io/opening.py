@@ -1,7 +1,7 @@
 """From a path or a URL to a lazy array."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -12,16 +12,17 @@ from xarray.core.types import T_Chunks
 from xwave import _checks
 from xwave.chunked.graph import Place, fingerprint
 from xwave.chunked.reading import stored
-from xwave.io import formats, zarr_attrs, zarr_reader
-from xwave.io.arrays import Masked
+from xwave.io import formats, frames, netcdf, zarr_attrs, zarr_reader
+from xwave.io.arrays import Masked, SeveralImages
 from xwave.io.chunking import good_chunks
 from xwave.io.location import ZARR_MARKERS, Location, Options, PathLike
 from xwave.io.staging import Staging
 from xwave.io.streams import Stream
 from xwave.kernels.window import float_type
 from xwave.transforms import gaps
+from xwave.transforms.axes import Dims, choose_dims
 from xwave.transforms.base import Decimated
-from xwave.transforms.labels import Dims, choose_dims
+from xwave.transforms.collections import members
 from xwave.transforms.layout import Result, described
 
 
@@ -61,6 +62,8 @@ def _naming(location: Location, format_name: str | None = None) -> Iterator[None
         yield
     except (ImportError, Warning):
         raise
+    except SeveralImages as error:
+        raise SeveralImages(f"cannot open {location}: {error}", error.names) from None
     except Exception as error:
         kinds = (FileNotFoundError, PermissionError, OSError, ValueError)
         kind = next((kind for kind in kinds if isinstance(error, kind)), ValueError)
@@ -124,7 +127,7 @@ def _note_stored(lazy: xr.Variable, chunked: xr.Variable) -> None:
 
 
 def open_dataarray(
-    path_or_url: PathLike,
+    path_or_url: PathLike | Sequence[PathLike],
     variable: str | int | None = None,
     chunks: T_Chunks | Sequence[int] = "auto",
     *,
@@ -132,12 +135,13 @@ def open_dataarray(
     missing: float | Sequence[float] | None = None,
     storage_options: Options | None = None,
 ) -> xr.DataArray:
-    """Open an image lazily: zarr, FITS, TIFF, GeoTIFF, netCDF or .npy.
+    """Open an image lazily: zarr, FITS, TIFF, GeoTIFF, netCDF, PNG, JPEG or .npy.
 
     Parameters
     ----------
-    path_or_url : str or path
-        A file or store, or any fsspec URL. The format is told from the content.
+    path_or_url : str, path, or a list of them
+        A file or store, or any fsspec URL. The format is told from the content. A list, or a glob
+        that is not itself a file's name, gives a stack along ``z``.
     variable : str or int, optional
         Which image: a variable or array (``"group/name"``), a FITS HDU by name or number, a
         FITS table's ``"HDU/COLUMN"``, or a TIFF series. FITS defaults to its first image; the
@@ -160,10 +164,14 @@ def open_dataarray(
     ...     xwave.open_dataarray(f"{folder}/image.npy").chunks
     ((1024, 476), (1000,))
     """
-    location = Location.of(path_or_url, storage_options)
+    files = frames.listed(path_or_url, storage_options)
+    location = files[0] if files else Location.of(path_or_url, storage_options)  # type: ignore[arg-type]
     given = missing is not None and np.size(missing)
     values = _checks.numbers("missing", missing).tolist() if given else []
-    image = _with_gaps(_read(location, variable, missing is not None), location, values)
+    each = [
+        _with_gaps(_read(f, variable, missing is not None), f, values) for f in files or [location]
+    ]
+    image = frames.stacked(each, files) if files else each[0]
     image.encoding["source"] = location.url
     if chunks is None:
         return image
@@ -175,14 +183,49 @@ def open_dataarray(
         if len(chunks) != image.ndim:
             raise ValueError(f"chunks needs a size for each of {image.dims}, got {chunks}")
         chunks = dict(zip(image.dims, chunks))
-    token = fingerprint(location.url, variable, values, _version(location, image))
+    token = fingerprint(
+        location.url, variable, values, _version(location, image), *map(str, files or ())
+    )
     chunked = image.chunk(chunks, name_prefix="open-", token=token)
     _note_stored(image.variable, chunked.variable)
     return chunked
 
 
+def _zarr_tree(location: Location) -> xr.DataTree:
+    options = zarr_reader.open_options(location)
+    tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
+    lazy = xr.open_datatree(location.zarr_store(), cache=False, decode_coords="all", **options)
+    for node in tree.subtree:
+        node.attrs = zarr_attrs.decoded(node.attrs)
+        for name, variable in node.variables.items():
+            _note_stored(lazy[node.path].variables[name], variable)
+            variable.attrs = zarr_attrs.decoded(variable.attrs)
+    return tree
+
+
+def _netcdf_tree(stream: Stream) -> xr.DataTree:
+    nodes, at = netcdf.groups(stream), stream.location
+    for path, dataset in nodes.items():
+        chunks: dict[Hashable, int] = {}
+        for image in sorted(dataset.values(), key=lambda image: image.ndim):
+            plane = image.isel(scale=0, missing_dims="ignore")
+            chunks |= (
+                good_chunks(plane.sizes, choose_dims(plane, None), {}) if plane.size > 1 else {}
+            )
+        chunks |= {"scale": 1} if "detail" in dataset and "scale" in dataset.dims else {}
+        token = fingerprint(at.url, path, at.stamp() or uuid.uuid4().hex)
+        # Scalars and labels are small, and some must be at hand to tell what the planes are.
+        small = {
+            n: c.compute()
+            for n, c in dataset.coords.variables.items()
+            if c.ndim < 2 and n not in dataset.xindexes
+        }
+        nodes[path] = dataset.chunk(chunks, name_prefix="open-", token=token).assign_coords(small)
+    return xr.DataTree.from_dict(nodes)
+
+
 def open_transform(path_or_url: PathLike, *, storage_options: Options | None = None) -> Result:
-    """Reopen a transform saved to zarr, lazily, ready to filter and reconstruct.
+    """Reopen a transform saved to zarr or netCDF, lazily, ready to filter and reconstruct.
 
     Examples
     --------
@@ -194,17 +237,15 @@ def open_transform(path_or_url: PathLike, *, storage_options: Options | None = N
     """
     location = Location.of(path_or_url, storage_options)
     with _naming(location):
-        if _identify(location):
-            raise ValueError("only zarr keeps a transform whole; open this with open_dataarray")
-    with _naming(location, "zarr"):
-        options = zarr_reader.open_options(location)
-        tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
-        lazy = xr.open_datatree(location.zarr_store(), cache=False, decode_coords="all", **options)
-        for node in tree.subtree:
-            node.attrs = zarr_attrs.decoded(node.attrs)
-            for name, variable in node.variables.items():
-                _note_stored(lazy[node.path].variables[name], variable)
-                variable.attrs = zarr_attrs.decoded(variable.attrs)
-        result = tree if isinstance(described(tree.attrs), Decimated) else tree.to_dataset()
+        found = _identify(location)
+        if found and found[0].name != "netCDF":
+            raise ValueError(
+                "only zarr and netCDF keep a transform whole; open this with open_dataarray"
+            )
+    with _naming(location, "netCDF" if found else "zarr"):
+        tree = _netcdf_tree(found[1]) if found else _zarr_tree(location)
+        several = [described(each.attrs) for each in members(tree).values()]
+        whole = several or isinstance(described(tree.attrs), Decimated)
+        result = tree if whole else tree.to_dataset()
     result.encoding["source"] = location.url
     return result

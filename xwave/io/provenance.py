@@ -43,6 +43,7 @@ class Inputs:
                 if isinstance(source, str) and source:
                     inputs.origins.add(Location.of(source))
         lazy = [part.data for part in parts if isinstance(part, xr.Variable) and part.chunks]
+        lazy = [getattr(data, "magnitude", data) for data in lazy]
         if not walk_graphs(lazy, inputs._visit):
             inputs.opaque = True
         return inputs

@@ -2,27 +2,28 @@
 
 import os
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xwave import _checks
-from xwave.io import catalogue, fits_writer, provenance, tiff_writer
+from xwave.io import catalogue, fits_writer, netcdf_writer, ome_zarr, provenance, tiff_writer
 from xwave.io.location import Location, Options, PathLike
 from xwave.io.provenance import Inputs
 from xwave.io.staging import Job, Staging
 from xwave.io.zarr_writer import Plan, in_regular_chunks
-from xwave.transforms import gaps
+from xwave.transforms import gaps, quantities
 from xwave.transforms.labels import check_values
 
-_FILE_WRITERS = {r"\.(fits?|fts)$": fits_writer.write, r"\.tiff?$": tiff_writer.write}
-_NOT_WRITTEN = r"\.(nc4?|h5|hdf5?|np[yz]|png|jpe?g|pdf|gz|fz|zip|csv|txt)$"
+_FILES = {"FITS": r"\.(fits?|fts)$", "TIFF": r"\.tiff?$", "netCDF": r"\.nc4?$"}
+_NOT_WRITTEN = r"\.(h5|hdf5?|np[yz]|png|jpe?g|pdf|gz|fz|zip|csv|txt)$"
 
 
 def _marked(array: xr.DataArray) -> xr.DataArray:
     """With its gaps as every format can mark them: NaN, or one `_FillValue` among integers."""
-    found = gaps.declared(array)
+    found = gaps.declared(array := quantities.without_unit(array))
     if array.dtype.kind in "iu" and len(found.values) == 1 and not found.bounded:
         fill, limits = found.values[0], np.iinfo(array.dtype)
         possible = fill == int(fill) and limits.min <= fill <= limits.max
@@ -33,12 +34,23 @@ def _marked(array: xr.DataArray) -> xr.DataArray:
 
 
 def _all_marked(tree: xr.DataTree) -> xr.DataTree:
-    tree = tree.copy(deep=False)
+    zones = any(
+        getattr(i, "tz", None) for node in tree.subtree for i in node.to_dataset().indexes.values()
+    )
+    tree = tree.map_over_datasets(_in_utc) if zones else tree.copy(deep=False)
     for node in tree.subtree:
         for name, array in list(node.data_vars.items()):
             if (marked := _marked(array)) is not array:
                 node[str(name)] = marked.variable
     return tree
+
+
+def _in_utc(dataset: xr.Dataset) -> xr.Dataset:
+    """No format keeps a time zone. CF's times are UTC."""
+    zoned = {name: index for name, index in dataset.indexes.items() if getattr(index, "tz", None)}
+    return dataset.assign_coords(
+        {name: (name, index.tz_convert(None), dataset[name].attrs) for name, index in zoned.items()}  # type: ignore[attr-defined]
+    )
 
 
 def _as_tree(result: object) -> xr.DataTree:
@@ -69,7 +81,10 @@ def _as_image(tree: xr.DataTree) -> tuple[xr.DataArray, list[str]]:
     if not tree.children and len(names) == 1:
         image = dataset[names[0]]
     elif not tree.children and names == ["detail", "smooth"] and "gaps" not in dataset.coords:
-        detail, smooth = (dataset[name].drop_vars("scale", errors="ignore") for name in names)
+        if dataset.attrs.get("generation", 1) != 1:
+            raise ValueError("second-generation planes do not sum to an image; save them to zarr")
+        sizes = [name for name in dataset.coords if re.fullmatch("scale(_.*)?", str(name))]
+        detail, smooth = (dataset[name].drop_vars(sizes, errors="ignore") for name in names)
         image = xr.concat([detail, smooth], "scale", coords="minimal", compat="override")
         notes = [f"Planes: scales {np.ravel(dataset['scale']).tolist()}, then the smooth one."]
     else:
@@ -101,6 +116,7 @@ def save(
     *,
     progress: bool | None = None,
     storage_options: Options | None = None,
+    cog: bool = False,
 ) -> None:
     """Compute a result and write it, chunk by chunk.
 
@@ -113,8 +129,9 @@ def save(
     result : DataArray, Dataset, DataTree or DataFrame
         A DataFrame is a catalogue, for .csv, .ecsv, .fits or .reg (DS9 regions).
     path : str or path
-        Ending in .fits, .fit or .fts for FITS, in .tif or .tiff for GeoTIFF; otherwise zarr, which
-        may be an fsspec URL. FITS and GeoTIFF take an image, or planes and then the smooth one.
+        Ending in .fits for FITS, .tif for GeoTIFF or a microscope's stack, .ome.tif for OME-TIFF,
+        .nc for netCDF, .ome.zarr for OME-Zarr; otherwise zarr. Zarr may go to an fsspec URL. FITS
+        and TIFF take an image, or planes and then the smooth one.
     overwrite : bool
         Replace a file or store at `path`, or the unfinished work of another job. The result's own
         input and a folder that is no store are never replaced.
@@ -122,6 +139,8 @@ def save(
         Show a progress bar. By default, in a terminal or a notebook.
     storage_options : dict, optional
         For fsspec.
+    cog : bool
+        Write a .tif as a cloud-optimised GeoTIFF, with overviews. So does the suffix .cog.tif.
 
     Examples
     --------
@@ -140,30 +159,48 @@ def save(
     name = os.fspath(path).rstrip("/")
     if re.search(_NOT_WRITTEN, name, re.I):
         raise ValueError(
-            f"cannot write {path}: the formats are zarr (.zarr), FITS (.fits) and GeoTIFF (.tif)"
+            f"cannot write {path}: the formats are zarr (.zarr), FITS (.fits), TIFF (.tif) and "
+            "netCDF (.nc)"
         )
-    write_file = next(
-        (w for suffix, w in _FILE_WRITERS.items() if re.search(suffix, name, re.I)), None
-    )
-    if write_file and not target.local:
-        raise ValueError(
-            f"cannot write {path}: FITS and GeoTIFF need a local path; a URL can take zarr"
-        )
+    kind = next((kind for kind, suffix in _FILES.items() if re.search(suffix, name, re.I)), None)
+    if kind and not target.local:
+        raise ValueError(f"cannot write {path}: {kind} needs a local path; a URL can take zarr")
+    flavour = "".join(re.findall(r"\.(ome|cog)\.\w+$", name.lower()))
+    if cog and (kind != "TIFF" or flavour == "ome"):
+        raise ValueError(f"a cloud-optimised GeoTIFF needs a name that ends in .tif, got {path}")
     inputs, tree = Inputs.of([tree]), _all_marked(tree)
-    if write_file:
-        image, notes = _as_image(tree)
-        sidecars = tiff_writer.sidecars(target) if write_file is tiff_writer.write else []
+    if kind:
+        write_file = _file_writer(kind, "cog" if cog else flavour, tree, progress)
+        sidecars = tiff_writer.sidecars(target) if kind == "TIFF" else []
         staging = Staging(target, inputs.locations, overwrite, sidecars=sidecars)
         with staging.building():
-            write_file(image, staging.file, notes, progress)
+            write_file(staging.file)
         return
     if (suffix := os.path.splitext(name)[1]).lower() not in ("", ".zarr"):
         _checks.warn(
             f"{path} will be a zarr folder, since {suffix} is no suffix that xwave writes; "
-            "those are .zarr, .fits and .tif"
+            "those are .zarr, .fits, .tif and .nc"
         )
     staging = Staging(target, inputs.locations, overwrite, as_store=True)
     staging.check()  # at once, since planning may take a while
-    plan = Plan(tree)
+    plan = _ome_plan(tree) if flavour == "ome" else Plan(tree)
     with staging.building(Job(inputs.stamp(), plan.fingerprint())):
         plan.write(staging.new, staging.scratch, staging.statistics, progress)
+
+
+def _file_writer(
+    kind: str, flavour: str, tree: xr.DataTree, progress: bool | None
+) -> Callable[[str], None]:
+    if kind == "netCDF":
+        return lambda path: netcdf_writer.write(tree, path, progress)
+    image, notes = _as_image(tree)
+    if kind == "FITS":
+        return lambda path: fits_writer.write(image, path, notes, progress)
+    return lambda path: tiff_writer.write(image, path, notes, progress, flavour)
+
+
+def _ome_plan(tree: xr.DataTree) -> Plan:
+    if letters := ome_zarr.layout(tree):
+        return ome_zarr.OmePlan(tree, letters)
+    _checks.warn("OME-Zarr holds one image of two to five dimensions, so this will be plain zarr")
+    return Plan(tree)

@@ -16,7 +16,7 @@ import zarr
 
 from xwave._extras import require
 from xwave.chunked.graph import Place
-from xwave.io import geotiff
+from xwave.io import frames, geotiff, microscopy
 from xwave.io.arrays import FileArray, RawArray, pick
 from xwave.io.location import Location
 from xwave.io.streams import Stream
@@ -31,6 +31,7 @@ _GEO_TAGS = (
     "ModelPixelScaleTag", "ModelTransformationTag", "ModelTiepointTag", "GDAL_NODATA",
     "RPCCoefficientTag",
 )  # fmt: skip
+_RGB = 2
 _DESCRIPTION = 270  # the tag that says how pages make a stack
 
 
@@ -117,6 +118,8 @@ def _stack(stream: Stream, tiff: TiffFile, index: int) -> xr.DataArray:
         _AXES.get(a, a.lower()) if series.axes.count(a) == 1 else f"dim_{i}"
         for i, a in enumerate(series.axes)
     ]
+    if len(unnamed := [dim for dim in dims if dim in ("q", "i")]) == 1 and "z" not in dims:
+        dims[dims.index(unnamed[0])] = "z"
     if series.dataoffset is not None and not series.is_multifile:
         raw = RawArray.of(stream, shape, series.dataoffset, dtype.newbyteorder(tiff.byteorder))
         return xr.DataArray(raw.variable(dims, raw.native))
@@ -149,5 +152,16 @@ def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
             pick({"0": 2}, variable)
             _check_data(tiff.pages.first)
             return geotiff.read(stream)
-        index = int(pick({str(i): 2 for i in range(len(tiff.series))}, variable))
-        return _with_world_file(_stack(stream, tiff, index), stream)
+        count, kinds = len(tiff.series), {(each.shape, each.dtype) for each in tiff.series}
+        # OME's series are images in their own right. Others that are alike were written in turn.
+        if variable is None and count > 1 == len(kinds) and not tiff.is_ome:
+            every = [_stack(stream, tiff, index) for index in range(count)]
+            return frames.stacked(every, [stream.location] * count)
+        index = int(pick({str(i): 2 for i in range(count)}, variable))
+        image = microscopy.with_sizes(_stack(stream, tiff, index), tiff, index)
+        if tiff.pages.first.photometric == _RGB and image.sizes.get("band") in (3, 4):
+            image.coords["colour"] = (
+                "band",
+                ["red", "green", "blue", "alpha"][: image.sizes["band"]],
+            )
+        return _with_world_file(image, stream)

@@ -1,7 +1,10 @@
-"""One image to a tiled GeoTIFF. GDAL lays the file out, and tasks then fill its tiles."""
+"""One image to TIFF. In a GeoTIFF, tasks fill raw tiles that GDAL lays out and then compresses."""
 
 import math
 import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +12,18 @@ import xarray as xr
 
 from xwave import _checks, _geo, _wcs
 from xwave._extras import require
-from xwave.io.geotiff import open_raster
+from xwave.io import microscopy, stack_writer
+from xwave.io.geotiff import open_raster, quietly
 from xwave.io.location import Location
 from xwave.io.raw_writer import RawFile
 from xwave.io.tiff_reader import WORLD_FILES
-from xwave.transforms.labels import choose_dims, spatial_pair
+from xwave.transforms.axes import choose_dims, spatial_pair
 
 _MAX_BANDS = 65535
 _TILE = 256
 _LAYOUT = {
     "driver": "GTiff", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE,
-    "interleave": "band", "bigtiff": "if_safer", "photometric": "minisblack",
-    "endianness": "little",
+    "interleave": "band", "bigtiff": "if_safer", "endianness": "little",
 }  # fmt: skip
 # GDAL trusts these over the file itself. They follow its whole name.
 _SIDECARS = (".aux.xml", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".msk.aux.xml")
@@ -39,15 +42,25 @@ def sidecars(target: Location) -> list[Location]:
     return [Location(str(file)) for file in found if file.is_file()]
 
 
+def _colours(image: xr.DataArray) -> dict[str, str]:
+    names = np.ravel(image["colour"]).tolist() if "colour" in image.coords else []
+    rgb = names[:3] == ["red", "green", "blue"] and len(names) == math.prod(image.shape[:-2])
+    return {"photometric": "rgb" if rgb else "minisblack"}
+
+
 def _lay_out(
     path: str, image: xr.DataArray, dtype: np.dtype, place: dict[str, object], notes: list[str]
 ) -> None:
     *bands, height, width = image.shape
     size = {"width": width, "height": height, "count": math.prod(bands), "dtype": dtype.name}
-    with open_raster(path, "w", **_LAYOUT, **size, **place) as target:
+    with open_raster(path, "w", **_LAYOUT | _colours(image), **size, **place) as target:
         target.update_tags(TIFFTAG_IMAGEDESCRIPTION=" ".join(notes))
         if "units" in image.attrs:
             target.units = [str(image.attrs["units"])] * target.count
+        if "colour" in image.coords and image["colour"].size == target.count:
+            kinds = require("rasterio.enums", "tiff").ColorInterp
+            names = np.ravel(image["colour"]).tolist()
+            target.colorinterp = [kinds.__members__.get(name, kinds.undefined) for name in names]
     # Only now, or GDAL would first write it into every tile.
     nodata = np.nan if dtype.kind == "f" else image.attrs.get("_FillValue")
     if nodata is not None:
@@ -71,23 +84,60 @@ def _tiles_in(path: str, shape: tuple[int, ...], dtype: np.dtype) -> RawFile:
     return pixels
 
 
-def write(image: xr.DataArray, path: str, notes: list[str], progress: bool | None) -> None:
+def _compress(raw: str, path: str, image: xr.DataArray, cog: bool) -> None:
+    floats = image.dtype.kind == "f"
+    options = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+    if cog:
+        options |= {
+            "driver": "COG",
+            "predictor": "yes",
+            "resampling": "average" if floats else "nearest",
+        }
+    with open_raster(raw) as source:
+        own = {} if cog else _LAYOUT | _colours(image) | {"predictor": 3 if floats else 2}
+        with quietly():
+            require("rasterio.shutil", "tiff").copy(source, path, **own | options)
+        with open_raster(path) as made:
+            for _, window in made.block_windows(1):
+                if made.read(window=window).tobytes() != source.read(window=window).tobytes():
+                    raise OSError("it does not hold what was written to it")
+
+
+def write(
+    image: xr.DataArray, path: str, notes: list[str], progress: bool | None, kind: str
+) -> None:
+    """`kind` is "ome" or "cog"; or empty, for what suits the image."""
     plane = spatial_pair(image.dims) or choose_dims(image, None)
     if len(plane) != 2:
         raise ValueError(
             f"a TIFF needs two spatial dimensions, got {image.dims}; save to zarr or FITS"
         )
     image = image.transpose(..., *plane)
-    if (count := math.prod(image.shape[:-2])) > _MAX_BANDS:
-        raise ValueError(f"a TIFF holds at most {_MAX_BANDS} planes, got {count}; save to zarr")
     if _wcs.has_sky(image):
         _checks.warn("TIFF does not keep a place on the sky; FITS and zarr do")
+    if kind == "ome" or (not kind and microscopy.is_stack(image)):
+        if _geo.grid_mapping(image.coords):
+            _checks.warn("OME-TIFF does not keep a place on the ground; GeoTIFF and zarr do")
+        return stack_writer.write(image, path, kind == "ome", progress)
+    if (count := math.prod(image.shape[:-2])) > _MAX_BANDS:
+        raise ValueError(f"a TIFF holds at most {_MAX_BANDS} planes, got {count}; save to zarr")
     least = {"f": "float32", "b": "uint8"}.get(image.dtype.kind, image.dtype.name)
     dtype = np.result_type(image.dtype, least)
     place = _geo.placement(image, *plane)
+    with tempfile.TemporaryDirectory(dir=os.path.dirname(path)) as folder:
+        raw = os.path.join(folder, "raw.tif")
+        with _explained("lay out"):
+            _lay_out(raw, image, dtype, place, notes)
+            pixels = _tiles_in(raw, image.shape, dtype)
+        pixels.fill(image.data, progress)
+        # GDAL's cache would otherwise grow to a twentieth of the machine's memory.
+        with _explained("compress"), require("rasterio", "tiff").Env(GDAL_CACHEMAX=2**27):
+            _compress(raw, path, image, kind == "cog")
+
+
+@contextmanager
+def _explained(step: str) -> Iterator[None]:
     try:
-        _lay_out(path, image, dtype, place, notes)
-        pixels = _tiles_in(path, image.shape, dtype)
+        yield
     except Exception as error:  # GDAL's errors have no public class
-        raise OSError(f"cannot lay out the new TIFF (is the disk full?): {error}") from error
-    pixels.fill(image.data, progress)
+        raise OSError(f"cannot {step} the new TIFF (is the disk full?): {error}") from error

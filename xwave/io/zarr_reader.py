@@ -17,6 +17,7 @@ from xwave.io.location import Location
 from xwave.transforms.gaps import is_zarr_default
 
 Node = zarr.Group | zarr.Array
+OWN_ORDER = "xwave_dims"  # on OME-Zarr that xwave wrote: the image's dimensions, before OME's order
 
 
 @dataclass
@@ -102,6 +103,9 @@ def _ome(location: Location, group: zarr.Group, level: str | None = None) -> xr.
     chosen = next(each for each in description["datasets"] if level in (None, each["path"]))
     array = group[chosen["path"]]
     assert isinstance(array, zarr.Array)
+    if OWN_ORDER in group.attrs and not group.path and chosen is description["datasets"][0]:
+        order: Any = group.attrs[OWN_ORDER]
+        return _labelled(location, group, chosen["path"], array).transpose(*order)
     axes = [
         a if isinstance(a, dict) else {"name": a}
         for a in description.get("axes", list("tczyx")[-array.ndim :])

@@ -1,11 +1,12 @@
 """Writing zarr so that it can be resumed: each chunk whole or not at all, the metadata last."""
 
+import itertools
 import json
 import os
 import re
 import uuid
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -31,7 +32,8 @@ from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
 from xwave.io.location import ZARR_MARKERS, Location
 from xwave.io.staging import sync
-from xwave.transforms.labels import choose_dims, fresh_coords
+from xwave.transforms.axes import choose_dims
+from xwave.transforms.labels import fresh_coords
 
 # Blosc cannot take a larger buffer.
 MAX_CHUNK_BYTES = 2**31 - 2**10
@@ -66,12 +68,23 @@ def _check_name(name: Hashable) -> None:
         raise ValueError(f"zarr cannot store a variable or group named {name!r}; rename it")
 
 
-def _time_encoding(variable: xr.Variable) -> dict[str, object]:
-    """xarray reads months and years, in some calendars, but cannot write them."""
-    encoding = dict(variable.encoding)
+def label_encoding(dataset: xr.Dataset, name: Hashable) -> dict[str, object]:
+    """What is kept of a variable's encoding: the units of times, and the name of its CRS."""
+    own = dataset.variables[name].encoding
+    encoding = {k: v for k, v in own.items() if k == "grid_mapping" and v in dataset.coords}
+    if name in dataset.coords:
+        encoding |= fresh_coords(dataset).variables[name].encoding
+    # xarray reads months and years, in some calendars, but cannot write them.
     if re.match(r"\s*(month|year|common_year)", str(encoding.get("units")), re.I):
         del encoding["units"]
     return encoding
+
+
+def is_large(dataset: xr.Dataset, name: Hashable) -> bool:
+    """Whether tasks write the variable. xarray writes the others."""
+    variable = dataset.variables[name]
+    numbers = variable.ndim and variable.size and variable.dtype.kind in "biufc"
+    return bool(numbers) and name not in dataset.xindexes
 
 
 class Plan:
@@ -86,26 +99,25 @@ class Plan:
             xr.DataTree.from_dict(nodes).to_zarr(
                 MemoryStore(files), mode="w", zarr_format=3, compute=False
             )
+        self._describe(files)
         self.files = {name: bytes(buffer.to_bytes()) for name, buffer in files.items()}
+
+    def _describe(self, files: dict[str, Buffer]) -> None:
+        """Add to the metadata that xarray has written."""
+
+    def _stages(self, location: Location) -> Iterator[dict[str, LazyArray]]:
+        """The arrays to write. Those of one stage may be read from the stages before."""
+        yield self.arrays
 
     def _hollowed(self, node: xr.DataTree) -> xr.Dataset:
         dataset = node.to_dataset(inherit=False)
         for child in node.children:
             _check_name(child)
-        coords = fresh_coords(dataset).variables
         variables: dict[Hashable, xr.Variable] = {}
         for name, variable in dataset.variables.items():
             _check_name(name)
-            encoding = _time_encoding(coords[name]) if name in coords else {}
-            encoding |= {
-                k: v for k, v in variable.encoding.items() if k == "grid_mapping" and v in coords
-            }
-            if (
-                variable.ndim
-                and variable.size
-                and name not in dataset.xindexes
-                and variable.dtype.kind in "biufc"
-            ):
+            encoding = label_encoding(dataset, name)
+            if is_large(dataset, name):
                 array = self.arrays[f"{node.path}/{name}".strip("/")] = in_regular_chunks(variable)
                 data: Array = placeholder(array)
                 encoding |= {"compressors": codecs(variable.dtype), "chunks": _block_shape(array)}
@@ -117,7 +129,7 @@ class Plan:
             variables[name] = xr.Variable(
                 variable.dims, data, zarr_attrs.encoded(variable.attrs), encoding
             )
-        own = {name: variables.pop(name) for name in coords}
+        own = {name: variables.pop(name) for name in dataset.coords}
         return xr.Dataset(variables, own, zarr_attrs.encoded(dataset.attrs))
 
     def fingerprint(self) -> str:
@@ -135,16 +147,19 @@ class Plan:
         # A folder at a time, since a mosaic's whole listing would fill the memory.
         listing = lru_cache(_FOLDERS_IN_VIEW)(lambda folder: (location / folder).names())
         resuming = location.exists()
-        sinks = [
-            Sink(
-                array,
-                partial(_write_block, location / path, scratch, _block_shape(array), array.dtype),
-                partial(_is_intact, location / path, _block_shape(array)),
-                partial(_is_present, listing, path) if resuming else None,
-            )
-            for path, array in self.arrays.items()
-        ]
-        store(sinks, progress, statistics)
+        for arrays in self._stages(location):
+            sinks = [
+                Sink(
+                    array,
+                    partial(
+                        _write_block, location / path, scratch, _block_shape(array), array.dtype
+                    ),
+                    partial(_is_intact, location / path, _block_shape(array)),
+                    partial(_is_present, listing, path) if resuming else None,
+                )
+                for path, array in arrays.items()
+            ]
+            store(sinks, progress, statistics)
         for name in sorted(self.files, key=lambda name: name == "zarr.json"):
             (file := location / name).write(self.files[name])
             if file.read() != self.files[name]:
@@ -178,6 +193,22 @@ def _is_intact(array: Location, shape: Index, place: Place, written: int | None)
     if chunk.local:
         sync(chunk.url)
     return True
+
+
+def read_region(array: Location, shape: Index, dtype: np.dtype, place: Place) -> np.ndarray:
+    """From the chunks of that `shape` which `_write_block` has written."""
+    ranges = (range(s.start // n * n, s.stop, n) for s, n in zip(place, shape))
+    out = np.empty([s.stop - s.start for s in place], dtype)
+    for corner in itertools.product(*ranges):
+        part = [slice(max(c, s.start), min(c + n, s.stop)) for c, n, s in zip(corner, shape, place)]
+        packed = _chunk_at(array, shape, tuple(part)).read()[:-4]
+        block = np.frombuffer(Blosc().decode(packed), dtype.newbyteorder("<")).reshape(shape)
+        here, there = (
+            tuple(slice(p.start - first, p.stop - first) for p, first in zip(part, firsts))
+            for firsts in ([s.start for s in place], corner)
+        )
+        out[here] = block[there]
+    return out
 
 
 def _write_block(

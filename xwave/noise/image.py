@@ -17,8 +17,9 @@ from xwave.noise.levels import Noise, factors_of, given
 from xwave.noise.model import Measurement
 from xwave.noise.options import NoiseOptions
 from xwave.transforms.atrous.transform import Atrous, Starlet
+from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
-from xwave.transforms.labels import Dims, Labels, unwrap
+from xwave.transforms.labels import Labels, unwrap
 
 
 def measured(array: Array, starlet: Starlet, options: NoiseOptions, blurred: bool = False) -> Noise:

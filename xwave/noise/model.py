@@ -144,8 +144,11 @@ def _mapped(
 
 def describe(statistic: Reduction[object], values: np.ndarray) -> str | None:
     """One line on what a `Measurement` has found; None for any other statistic."""
-    if getattr(statistic.finish, "func", None) is not _finish_second:
-        return None
+    return in_words(values) if getattr(statistic.finish, "func", None) is _finish_second else None
+
+
+def in_words(values: np.ndarray) -> str:
+    """What is `found`, with a row for each batch element."""
 
     def spread(each: np.ndarray) -> str:
         return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (each.min(), each.max())))
@@ -188,7 +191,7 @@ class Measurement:
         summarise = partial(_summarise_first, transform=transform)
         finish = partial(_finish_first, ndim=ndim, sure=correlated)
         first = reduce_windows(summarise, _merge_first, finish, [array], modes, depth, ndim + 4)
-        self._found = reduce_windows(
+        self.found = reduce_windows(
             _summarise_second, _merge_second, partial(_finish_second, gain=gain, blurred=blurred),
             [array, Whole(first)], modes, variation.depth(ndim), _FIELDS + 1 + ndim,
         )  # fmt: skip
@@ -196,14 +199,14 @@ class Measurement:
     def part(self, name: str) -> Array:
         """A field of `Model`, of length 1 along the transformed axes."""
         index = Model._fields.index(name)
-        return self._found[..., index : index + 1]
+        return self.found[..., index : index + 1]
 
     @property
     def colour(self) -> Array:
-        return self._found[..., _FIELDS:]
+        return self.found[..., _FIELDS:]
 
     def _map(self, function: Callable[..., np.ndarray], depth: int) -> Array:
-        arguments, dtype = [self._array, Whole(self._found)], float_type(self._array.dtype)
+        arguments, dtype = [self._array, Whole(self.found)], float_type(self._array.dtype)
         return map_windows(partial(_mapped, function), arguments, self._modes, depth, dtype)
 
     def rms(self) -> Array:

@@ -56,6 +56,10 @@ class NoiseOptions:
         }
 
     @property
+    def says_nothing(self) -> bool:
+        return self.model == "auto" and self.sigma is None and not self._stated
+
+    @property
     def known_gain(self) -> float | None:
         """A gain that was given alone, so that the offset is still to be measured."""
         alone = self.model == "auto" and self._stated == {"gain"}

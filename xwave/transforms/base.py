@@ -14,6 +14,7 @@ from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.kernels.window import PAD_MODES, Window, as_float, core_of
+from xwave.transforms import axes
 
 Boundary = str | Mapping[Hashable, str] | Sequence[str]
 Bands = tuple[str, Sequence[str | float]]  # a dimension's name, and its labels
@@ -29,6 +30,7 @@ def boundary_modes(boundary: Boundary, dims: Sequence[Hashable]) -> tuple[str, .
     """One of scipy.ndimage's names per dimension. A mapping's other dimensions get mirror."""
     names: Sequence[object]
     if isinstance(boundary, Mapping):
+        boundary = {axes.known_as(dim, dims): name for dim, name in boundary.items()}
         if unknown := [dim for dim in boundary if dim not in dims]:
             raise ValueError(f"boundary names {unknown}, but the transformed dims are {list(dims)}")
         names = [boundary.get(dim, "mirror") for dim in dims]
@@ -117,8 +119,16 @@ class Transform(ABC):
     def scale_coords(
         self, coords: xr.Coordinates, scales: Sequence[float]
     ) -> dict[str, xr.Variable]:
-        """More coordinates along `scale`."""
-        return {}
+        """The planes' sizes in the units of each evenly spaced coordinate."""
+        return {
+            f"scale_{dim}": axes.in_units([self.size_of(s) for s in scales], step, coords[dim])
+            for dim, step in axes.steps(coords, self.dims).items()
+            if step is not None and not (f"scale_{dim}" in coords and coords[f"scale_{dim}"].ndim)
+        }
+
+    def size_of(self, scale: float) -> float:
+        """In samples: the width of the features that a plane shows best."""
+        return 2.0**scale
 
     def check(self, shape: Sequence[int], coords: xr.Coordinates) -> None:  # noqa: B027
         """Warn, or refuse, if an image of `shape` with `coords` does not suit these settings."""

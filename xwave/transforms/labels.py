@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,45 +12,13 @@ from numpy.typing import ArrayLike
 
 from xwave.chunked.graph import Array, plain
 from xwave.chunked.planes import transposed
-from xwave.transforms import gaps
+from xwave.transforms import gaps, quantities
+from xwave.transforms.axes import Dims, dims_to_transform
 
-Dims = Hashable | Iterable[Hashable] | None
-
-_PAIRS = [
-    ("y", "x"),
-    ("g?lat|latitudes?", "g?lon|long|longitudes?"),
-    ("dec|declination", "ra|rightascension"),
-    ("rows?", "cols?|columns?"),
-]
 # These describe the stored input. Applied to wavelet coefficients they would corrupt them.
 _PACKING = {"scale_factor", "add_offset", "_Unsigned", "actual_range", *gaps.DECLARATIONS}
 # rioxarray finds the CRS by grid_mapping, and `save` guards the files that the others name.
 _KEPT_ENCODING = ("grid_mapping", "source", "companions")
-
-
-def spatial_pair(dims: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
-    """The vertical and the horizontal dimension, if their names are known ones."""
-    simple = {dim: re.sub(r"[\s_-]", "", str(dim).lower()) for dim in dims}
-    for pair in _PAIRS:
-        rows, columns = ([d for d in simple if re.fullmatch(names, simple[d])] for names in pair)
-        if rows and columns:
-            return rows[0], columns[0]
-    return None
-
-
-def choose_dims(image: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
-    if dims is None:
-        pair = spatial_pair(image.dims)
-        if pair and any(image.sizes[dim] > 1 for dim in pair):
-            return tuple(dim for dim in image.dims if dim in pair)
-        return tuple([dim for dim in image.dims if image.sizes[dim] > 1][-2:] or image.dims[-1:])
-    chosen = tuple(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else (dims,)
-    for dim in chosen:
-        if dim not in image.dims:
-            raise ValueError(f"unknown dim {dim!r} in dims; the array has {image.dims}")
-    if not 1 <= len(chosen) <= 3 or len(set(chosen)) < len(chosen):
-        raise ValueError(f"dims must name 1, 2 or 3 different dimensions, got {chosen}")
-    return chosen
 
 
 def check_values(image: xr.DataArray, what: str = "the data") -> None:
@@ -84,15 +53,17 @@ class Labels:
     attrs: dict[Hashable, object]
     name: Hashable
     encoding: dict[Hashable, object]
+    with_unit: Callable[[Array], Any] | None = None  # if the image was a pint quantity
 
     @classmethod
     def of(cls, image: xr.DataArray, dims: tuple[Hashable, ...]) -> "Labels":
+        with_unit, image = quantities.with_unit_of(image), quantities.without_unit(image)
         coords = fresh_coords(image)
         attrs = {key: value for key, value in image.attrs.items() if key not in _PACKING}
         # xarray names an unnamed array after its dask key, which says nothing of the data.
         name = None if re.search(r"-[0-9a-f]{32}$", str(image.name)) else image.name
         encoding = {k: v for k, v in image.encoding.items() if k in _KEPT_ENCODING}
-        return cls(image.dims, dims, coords, attrs, name, encoding)
+        return cls(image.dims, dims, coords, attrs, name, encoding, with_unit)
 
     @property
     def batch(self) -> tuple[Hashable, ...]:
@@ -100,7 +71,7 @@ class Labels:
 
     def bare(self, variable: xr.DataArray, lead: tuple[str, ...] = ()) -> Array:
         order = variable.get_axis_num((*lead, *self.batch, *self.dims))
-        return transposed(plain(variable.data), order)
+        return transposed(plain(quantities.without_unit(variable).data), order)
 
     def variable(self, array: Array, lead: tuple[str, ...] = ()) -> xr.Variable:
         """A bare array, with the dimensions `lead` in front, in the user's order again."""
@@ -114,9 +85,16 @@ class Labels:
 
     def image(self, array: Array) -> xr.DataArray:
         variable = self.variable(array)
+        if self.with_unit:
+            variable.data = self.with_unit(variable.data)
+            del variable.attrs["units"]
         image = xr.DataArray(variable, self.coords, name=self.name)
         image.encoding = variable.encoding
         return image
+
+    def without_units(self) -> "Labels":
+        attrs = {key: value for key, value in self.attrs.items() if key != "units"}
+        return replace(self, attrs=attrs, with_unit=None)
 
     def batch_coords(self) -> dict[Hashable, xr.DataArray]:
         return {k: c for k, c in self.coords.items() if not set(c.dims) & set(self.dims)}
@@ -128,6 +106,7 @@ class Labels:
         transformed dimensions or of its batch.
         """
         sizes = dict(zip((*self.batch, *self.dims), shape))
+        other = quantities.magnitude(other, self.attrs.get("units") if what == "sigma" else None)
         if not isinstance(other, xr.DataArray):
             other = other if hasattr(other, "shape") else np.asarray(other)
             spatial = tuple(dim for dim in self.order if dim in self.dims)
@@ -154,5 +133,5 @@ class Labels:
 
 def unwrap(image: xr.DataArray, dims: Dims) -> tuple[Array, Labels]:
     check_values(image)
-    labels = Labels.of(image, choose_dims(image, dims))
-    return labels.bare(gaps.masked(image)), labels
+    labels = Labels.of(image, dims_to_transform(image, dims))
+    return labels.bare(gaps.masked(quantities.without_unit(image))), labels

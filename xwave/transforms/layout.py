@@ -12,7 +12,9 @@ from xwave import _checks, _geo
 from xwave.chunked.graph import Array
 from xwave.chunked.planes import Unstacked, stack
 from xwave.transforms.atrous.transform import Atrous, SecondAtrous
+from xwave.transforms.axes import Dims, dims_to_transform, spatial_pair
 from xwave.transforms.base import Decimated, Transform
+from xwave.transforms.cwt import scales as cwt_scales
 from xwave.transforms.cwt.transform import Cwt
 from xwave.transforms.decimated.dwt import Dwt
 from xwave.transforms.decimated.levels import Separable
@@ -20,7 +22,7 @@ from xwave.transforms.decimated.lifting import Lifting
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier.transform import Fourier, Pyramid
 from xwave.transforms.gaps import declared, without_declarations
-from xwave.transforms.labels import Dims, Labels, choose_dims, fresh_coords, spatial_pair, unwrap
+from xwave.transforms.labels import Labels, fresh_coords, unwrap
 
 FORMAT = 1
 TRANSFORMS: dict[str, type[Transform]] = {
@@ -34,14 +36,20 @@ _IMAGE = "image_"
 
 
 def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings: Any) -> Result:
+    if dims is None and kind is Cwt:
+        dims = cwt_scales.time_dim(image, settings["scales"], settings["wavelet"])
     if dims is None and issubclass(kind, Separable | Cwt):  # type: ignore[arg-type]
         # A dimension of length 1 can be neither halved nor given a width.
-        dims = [dim for dim in choose_dims(image, None) if image.sizes[dim] > 1] or None
+        dims = [dim for dim in dims_to_transform(image, None) if image.sizes[dim] > 1] or None
     if settings.get("integer"):
         image = _with_every_value(image)
     array, labels = unwrap(image, dims)
     if issubclass(kind, Decimated):
         settings["shape"] = array.shape[-len(labels.dims) :]
+    if kind is Cwt:
+        settings["scales"] = cwt_scales.in_samples(
+            image, labels.dims, settings["scales"], settings["wavelet"]
+        )
     transform = kind(dims=labels.dims, **settings)
     ours = ["scale", "detail", "smooth", *["gaps"] * (not transform.shows_gaps)]
     if taken := [name for name in ours if name in image.dims or name in image.coords]:
@@ -224,7 +232,8 @@ def _from_dataset(result: xr.Dataset, transform: Transform) -> Decomposition:
     if "detail" not in result or "scale" not in result.coords or result["scale"].size == 0:
         raise ValueError("a transform needs its variable 'detail', with at least one scale")
     if "scale" not in result.dims:
-        result = result.drop_vars(list(transform.scale_coords(result.coords, [])), errors="ignore")
+        sizes = [f"scale_{dim}" for dim in transform.dims]
+        result = result.drop_vars([n for n in sizes if n in result.coords and not result[n].ndim])
         detail = result["detail"].expand_dims("scale")
         result = result.drop_vars(["scale", "detail"]).assign(detail=detail)
     if not result.indexes["scale"].is_unique:

@@ -1,7 +1,7 @@
 """The continuous wavelet transform of signals and images."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
@@ -18,6 +18,7 @@ from xwave.kernels import atrous
 from xwave.kernels.fill import fill
 from xwave.kernels.filter_noise import FilterNoise
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
+from xwave.transforms import axes
 from xwave.transforms.base import Bands, Level, Response, Transform
 from xwave.transforms.cwt import wavelets
 from xwave.transforms.shared import filled
@@ -27,24 +28,6 @@ MAX_COUNT = 1024  # of scales, and of angles
 MAX_WIDTH = {1: 2**19, 2: 512}  # in samples
 
 _FILL_STEPS = 3
-
-
-def _spacing(coordinate: xr.DataArray) -> np.generic | None:
-    """The step of an evenly spaced coordinate; None for an uneven one."""
-    values = coordinate.to_numpy()
-    if values.dtype.kind == "O":  # cftime
-        values = (values - values[0]).astype("m8[us]")
-    elif values.dtype.kind in "iu":
-        values = values.astype(float)
-    elif values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] != "ns":
-        values = values.astype(f"{values.dtype.kind}8[us]")
-    step = (values[-1] - values[0]) / (values.size - 1)
-    # Rounded labels may wobble, but no sample may stray from its place.
-    return (
-        abs(step)
-        if step and np.abs((values - values[0]) / step - np.arange(values.size)).max() < 0.03
-        else None
-    )
 
 
 Shape = tuple[int, float, int, float, float]  # the arguments of `_kernel`
@@ -148,19 +131,9 @@ class Cwt(Transform):
     def additive(self) -> bool:
         return False
 
-    def _measured(self, coords: xr.Coordinates) -> dict[Hashable, np.generic | None]:
-        known = (
-            dim for dim in self.dims if dim in coords and coords[dim].size > 1 and not self.events
-        )
-        usable = (
-            d
-            for d in known
-            if coords[d].dtype.kind in "iufmM" or hasattr(coords[d].item(0), "calendar")
-        )
-        return {dim: _spacing(coords[dim]) for dim in usable}
-
     def check(self, shape: Sequence[int], coords: xr.Coordinates) -> None:
-        if uneven := [dim for dim, step in self._measured(coords).items() if step is None]:
+        steps = {} if self.events else axes.steps(coords, self.dims)
+        if uneven := [dim for dim, step in steps.items() if step is None]:
             _checks.warn(
                 f"the coordinate {uneven[0]!r} is not evenly spaced, but the transform takes its "
                 "samples to be. Interpolate first, or use xwave.cwt_events."
@@ -169,12 +142,10 @@ class Cwt(Transform):
     def scale_coords(
         self, coords: xr.Coordinates, scales: Sequence[float]
     ) -> dict[str, xr.Variable]:
-        found = {}
-        for dim, step in self._measured(coords).items():
-            if step is not None:
-                units = {key: value for key, value in coords[dim].attrs.items() if key == "units"}
-                found[f"scale_{dim}"] = xr.Variable("scale", np.array(scales, float) * step, units)
-        return found
+        return {} if self.events else super().scale_coords(coords, scales)
+
+    def size_of(self, scale: float) -> float:
+        return scale
 
     def _kernels(self, scale: float) -> list[Shape]:
         """The arguments of `_kernel` for each angle: workers build the kernels themselves."""

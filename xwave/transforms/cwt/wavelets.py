@@ -42,6 +42,13 @@ def admissibility(order: int) -> float:
     return float(2 * math.sqrt(math.pi) * step * np.sum(np.exp(-((omega - OMEGA) ** 2)) / omega))
 
 
+def period(order: int) -> float:
+    """Of the sine wave whose power peaks at scale 1."""
+    if order == MORLET:
+        return 4 * math.pi / (OMEGA + math.sqrt(2 + OMEGA**2))
+    return 2 * math.pi / math.sqrt(order + 0.5)
+
+
 def radius(order: int, scale: float, ndim: int) -> int:
     """In samples. Area is dear in 2-D, so the tail left out there is 1e-8."""
     return math.ceil((support(order) if ndim == 1 else 6.6) * scale + 0.5)

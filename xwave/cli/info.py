@@ -1,0 +1,95 @@
+"""`xwave info`: what a file holds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+import xwave
+from xwave import _geo, _wcs
+from xwave.chunked.computing import statistics
+from xwave.chunked.graph import is_lazy
+from xwave.io.arrays import SeveralImages
+from xwave.io.location import Options
+from xwave.noise import model
+from xwave.transforms import axes
+from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.labels import unwrap
+
+
+def _pixel_size(image: xr.DataArray) -> Iterator[str]:
+    for dim, step in axes.steps(image.coords, image.dims).items():
+        if {_wcs.AXIS, _geo.AXIS} & {*image[dim].attrs} or axes.role(image, dim) == "C":
+            continue  # pixel numbers
+        if isinstance(step, np.timedelta64):
+            yield f"{dim}: {step / np.timedelta64(1, 'D'):.6g} days"
+        else:
+            size = "uneven" if step is None else f"{step:.6g} {image[dim].attrs.get('units', '')}"
+            yield f"{dim}: {size.strip()}"
+
+
+def _place(image: xr.DataArray) -> dict[str, str]:
+    if _wcs.has_sky(image):
+        try:
+            sky = image.wavelet.wcs().celestial
+            scales = [each.to_value("arcsec") for each in sky.proj_plane_pixel_scales()]
+        except (ValueError, TypeError) as error:
+            return {"WCS": f"unreadable: {error}"}
+        at = ", ".join(f"{value:.6g}" for value in sky.wcs.crval)
+        size = " × ".join(f"{each:.4g}" for each in scales)
+        return {"pixel size": f"{size} arcsec", "WCS": f"{', '.join(sky.wcs.ctype)}, at {at}"}
+    if name := _geo.grid_mapping(image.coords):
+        wkt = str(image[name].attrs.get("crs_wkt", ""))
+        code = "".join(f" ({':'.join(each)})" for each in _geo.authorities(wkt)[-1:])
+        return {"CRS": wkt.split('"')[1] + code if '"' in wkt else "none"}
+    return {}
+
+
+def _noise(image: xr.DataArray, dims: list[str] | None, progress: bool | None) -> str:
+    array, labels = unwrap(image, dims)
+    found = model.Measurement(array, Atrous(labels.dims, "mirror", 1)).found
+    assert is_lazy(found)
+    return model.in_words(statistics(found, progress).reshape(-1, found.shape[-1]))
+
+
+def _lines(
+    image: xr.DataArray, noise: bool, dims: list[str] | None, progress: bool | None
+) -> Iterator[str]:
+    facts = {
+        "dimensions": ", ".join(f"{dim}: {n}" for dim, n in image.sizes.items()),
+        "type": f"{image.dtype}, {image.nbytes / 1e6:.4g} MB",
+        "units": image.attrs.get("units"),
+        "chunks": " × ".join(map(str, image.data.chunksize)),
+        "transformed": ", ".join(map(str, axes.choose_dims(image, dims))),
+        "pixel size": ", ".join(_pixel_size(image)),
+    } | _place(image)
+    if noise:
+        facts["noise"] = _noise(image, dims, progress) if image.dtype.kind != "c" else None
+    for name, fact in facts.items():
+        if fact:
+            yield f"  {name + ':':13}{_printable(fact)}"
+
+
+def _printable(text: object) -> str:
+    """A file's own words are not to steer the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in str(text))
+
+
+def describe(
+    path: str,
+    variable: str | None,
+    dims: list[str] | None,
+    noise: bool,
+    options: Options | None,
+    progress: bool | None,
+) -> Iterator[str]:
+    try:
+        images = {
+            variable: xwave.open_dataarray(path, variable, dims=dims, storage_options=options)
+        }
+    except SeveralImages as several:
+        images = {n: xwave.open_dataarray(path, n, storage_options=options) for n in several.names}
+    for name, image in images.items():
+        yield _printable(name or image.name or "image")
+        suits = len(images) == 1 or {*(dims or ())} <= {*image.dims}
+        yield from _lines(image, noise, dims if suits else None, progress)

@@ -1,0 +1,100 @@
+"""Images of one shape as a stack: a list of files, a glob, or a TIFF written frame by frame."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xwave import _checks, _wcs
+from xwave.chunked.graph import Place, fingerprint
+from xwave.io.arrays import FileArray
+from xwave.io.location import Location, Options, PathLike
+
+
+def _natural(name: str) -> list[str | int]:
+    """So that frame 2 comes before frame 10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def listed(source: PathLike | Sequence[PathLike], options: Options | None) -> list[Location] | None:
+    """The files of a list or a glob. None for one name: whatever exists is never a pattern."""
+    if isinstance(source, list | tuple):
+        if not source:
+            raise ValueError("expected paths or URLs, got an empty list")
+        return [Location.of(each, options) for each in source]
+    location = Location.of(source, options)  # type: ignore[arg-type]
+    name = os.path.expanduser(os.fspath(source))  # type: ignore[arg-type]
+    if not glob.has_magic(name) or re.search(r"^https?:|::", name) or location.exists():
+        return None
+    if location.with_ending(".partial").exists():
+        return None
+    if location.local:
+        names = glob.glob(location.url if "://" in name else name, recursive=True)
+    else:
+        fs, path = location.resolved()
+        names = [fs.unstrip_protocol(each) for each in fs.glob(path)]
+    return [Location.of(each, options) for each in sorted(names, key=_natural)] or None
+
+
+@dataclass
+class _Frames(FileArray):
+    frames: Sequence[xr.Variable]
+    files: Sequence[Location]
+
+    def __dask_tokenize__(self) -> str:
+        return fingerprint([(file.url, file.stamp()) for file in self.files], self.shape)
+
+    def locations(self) -> list[Location]:
+        return list(self.files)
+
+    def read(self, window: Place) -> np.ndarray:
+        return np.stack([frame[window[1:]].to_numpy() for frame in self.frames[window[0]]])
+
+
+def _same(a: object, b: object) -> bool:
+    return fingerprint(a) == fingerprint(b)
+
+
+def stacked(frames: Sequence[xr.DataArray], files: Sequence[Location]) -> xr.DataArray:
+    """Along z, or time if they have a z. `files` has that of each frame."""
+    first = frames[0]
+    for frame, file in zip(frames, files):
+        if (frame.dims, frame.shape) != (first.dims, first.shape):
+            raise ValueError(
+                f"cannot stack {file}, of {dict(frame.sizes)}, "
+                f"on {files[0]}, of {dict(first.sizes)}"
+            )
+        if moved := [d for d in first.dims if not frame.get_index(d).equals(first.get_index(d))]:
+            raise ValueError(f"cannot stack {file} on {files[0]}: they differ in {moved}")
+    attrs = {k: v for k, v in first.attrs.items() if all(_same(f.attrs.get(k), v) for f in frames)}
+    if _wcs.HEADER in first.attrs and _wcs.HEADER not in attrs:
+        _checks.warn("the frames' FITS headers differ, so their stack has none, and no WCS")
+    shared = [
+        name
+        for name, own in first.coords.items()
+        if own.ndim
+        or all(name in f.coords and f[name].variable.identical(own.variable) for f in frames)
+    ]
+    dim = next(
+        name for name in ("z", "time", "frame", "file") if name not in (*first.dims, *shared)
+    )
+    others = [Location.of(url) for frame in frames for url in frame.encoding.get("companions", ())]
+    every = list(dict.fromkeys([*files, *others]))
+    dtype = np.result_type(*{frame.dtype for frame in frames})
+    values = _Frames(
+        files[0], (len(frames), *first.shape), dtype, [f.variable for f in frames], every
+    )
+    native = first.encoding.get("preferred_chunks", {})
+    pieces = [1, *(np.max(native.get(each, 1)) for each in first.dims)]
+    variable = values.variable((dim, *first.dims), pieces, attrs)
+    image = xr.DataArray(
+        variable, {name: first.coords[name].variable for name in shared}, name=first.name
+    )
+    image.encoding = variable.encoding | {"companions": [file.url for file in every[1:]]}
+    if first.encoding.get("grid_mapping") in shared:
+        image.encoding["grid_mapping"] = first.encoding["grid_mapping"]
+    return image

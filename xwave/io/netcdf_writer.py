@@ -1,0 +1,70 @@
+"""A tree to netCDF-4. xarray lays the file out, and tasks then fill its large variables."""
+
+import json
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xwave._extras import require
+from xwave.chunked.computing import Sink, store
+from xwave.chunked.graph import LazyArray, placeholder
+from xwave.io import zarr_attrs
+from xwave.io.netcdf import AS_JSON
+from xwave.io.raw_writer import RawFile
+from xwave.io.zarr_writer import in_regular_chunks, is_large, label_encoding
+
+
+def _storable(value: object) -> bool:
+    """Whether netCDF gives it back as it was."""
+    if isinstance(value, str):
+        return "\0" not in value
+    if isinstance(value, list | tuple):
+        return len(value) > 1 and any(
+            all(type(v) is kind for v in value) for kind in (str, int, float)
+        )
+    numeric = isinstance(value, int | float | np.generic | np.ndarray)
+    return numeric and np.ndim(value) < 2 and np.asarray(value).dtype.kind in "iuf"  # type: ignore[arg-type]
+
+
+def _encoded(attrs: Mapping[Hashable, object]) -> dict[str, object]:
+    plain = {str(key): value for key, value in attrs.items() if _storable(value)}
+    rest = {key: value for key, value in attrs.items() if str(key) not in plain}
+    return plain | {AS_JSON: json.dumps(zarr_attrs.encoded(rest))} if rest else plain
+
+
+def _hollowed(node: xr.DataTree, arrays: dict[str, LazyArray]) -> xr.Dataset:
+    dataset, variables = node.to_dataset(inherit=False), {}
+    for name, variable in dataset.variables.items():
+        encoding = label_encoding(dataset, name)
+        if is_large(dataset, name):
+            array = arrays[f"{node.path}/{name}".replace("//", "/")] = in_regular_chunks(variable)
+            data = placeholder(array).astype("f4") if array.dtype == "f2" else placeholder(array)
+            encoding["contiguous"] = True
+        else:
+            data = variable.to_numpy()  # type: ignore[assignment]
+        variables[name] = xr.Variable(variable.dims, data, _encoded(variable.attrs), encoding)
+    coords = {name: variables.pop(name) for name in dataset.coords}
+    return xr.Dataset(variables, coords, _encoded(dataset.attrs))
+
+
+def write(tree: xr.DataTree, path: str, progress: bool | None) -> None:
+    require("netCDF4", "netcdf")
+    arrays: dict[str, LazyArray] = {}
+    nodes = {node.path: _hollowed(node, arrays) for node in tree.subtree}
+    for number, (group, dataset) in enumerate(nodes.items()):
+        dataset.to_netcdf(
+            path, "a" if number else "w", group=group if number else None, engine="netcdf4",
+            auto_complex=True, compute=False,
+        )  # fmt: skip
+    sinks = []
+    with require("h5py", "netcdf").File(path, "r+") as file:
+        for name, array in arrays.items():
+            # netCDF renames a variable that has a dimension's name but is not its coordinate.
+            group, _, own = name.rpartition("/")
+            stored = file.get(f"{group}/_nc4_non_coord_{own}") or file[name]
+            stored[(0,) * array.ndim] = np.zeros((), stored.dtype)  # HDF5 finds it room only now
+            rows = array if array.ndim > 1 else array[None]
+            raw = RawFile(path, stored.id.get_offset(), rows.shape, rows.shape[-2:], stored.dtype)
+            sinks.append(Sink(rows, raw.write, raw.holds))
+    store(sinks, progress)

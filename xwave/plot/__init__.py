@@ -1,0 +1,1 @@
+"""Pictures. Large arrays are reduced block by block, never loaded."""
