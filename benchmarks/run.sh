@@ -9,4 +9,6 @@ python denoising.py speed out_of_core
 python deconvolution.py star_fields speed out_of_core
 python other_transforms.py
 python detection.py
+python counts.py
+python enhancement.py
 python files.py

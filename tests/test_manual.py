@@ -38,6 +38,32 @@ def test_the_burst_is_separated(tmp_path, monkeypatch):
     assert (tmp_path / "picture.png").exists()
 
 
+def example(name, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["example"])
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_survey_mosaic(monkeypatch, tmp_path):
+    catalogue = example("survey_mosaic", monkeypatch)["catalogue"]
+    assert len(catalogue) > 100
+    assert catalogue.ra.median() == pytest.approx(150.1, abs=0.02)
+    assert (tmp_path / "clean.fits").exists()
+
+
+def test_the_climate_cube(monkeypatch):
+    names = example("climate_cube", monkeypatch)
+    assert names["years"] == pytest.approx(4, rel=0.05)
+    total = names["shares"].detail.sum() + names["shares"].smooth
+    assert total == pytest.approx(float(names["sst"].var(["lat", "lon"]).mean()))
+
+
+def test_the_microscope_stack(monkeypatch):
+    found = example("microscope_stack", monkeypatch)["found"]
+    assert len(found) == 25
+    assert found.flux.median() == pytest.approx(4000, rel=0.05)
+    assert np.allclose(found.world_x, found.x / 10)
+
+
 def test_the_cluster_script():
     output = subprocess.check_output([sys.executable, ROOT / "examples" / "cluster.py"], text=True)
     assert int(output.split()[0]) > 200

@@ -253,14 +253,20 @@ def _guess(
 
 @jit
 def _level(
-    rms: np.ndarray, cover: np.ndarray, at: Point, tilt: Vector, probe: Probe, room: np.ndarray
+    rms: np.ndarray,
+    cover: np.ndarray,
+    at: Point,
+    tilt: Vector,
+    probe: Probe,
+    counted: bool,
+    room: np.ndarray,
 ) -> float:
     """A pixel's noise, raised by as much as edges and gaps leave the filter fewer samples."""
     sigma, variance = np.float64(rms[at]), 1 / cover[at]
     if rms.strides[1] or rms.strides[2]:
-        # A map may follow the photons of the source itself.
+        # A map may follow the photons of the source itself, unless it is that of counts.
         around = _sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room)[0]
-        sigma = max(0.8 * sigma, around) if around > 0 else sigma
+        sigma = max(sigma * (1 if counted else 0.8), around) if around > 0 else sigma
     for axis in range(3 - probe.ndim, 3):
         for distance in (at[axis], rms.shape[axis] - 1 - at[axis]):
             if distance < probe.near:
@@ -378,7 +384,7 @@ def find(
             continue
         sky, spread, _ = _sky(plane, at, tilt, probe.ring, room)
         level, lump = (
-            max(unit * _level(rms, cover, at, tilt, probe, room), floor),
+            max(unit * _level(rms, cover, at, tilt, probe, step[at] > 0, room), floor),
             probe.lump * step[at],
         )
         if lump:  # the median of a few counts lies below their mean

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from xwave.kernels import loops
+from xwave.kernels import loops, streaming
 from xwave.kernels.jit import flat
-from xwave.kernels.separable import Taps, correlate, tap_table
-from xwave.kernels.window import Range, Span, Window, cut, grown, read, whole
+from xwave.kernels.separable import Taps, correlate
+from xwave.kernels.window import Window, cut, grown
 
 B3: Taps = (1 / 16, 1 / 4, 3 / 8, 1 / 4, 1 / 16)
 LINEAR: Taps = (1 / 4, 1 / 2, 1 / 4)
@@ -36,8 +36,11 @@ def split(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @lru_cache
 def _full_weight(taps: Taps, ndim: int, dtype: np.dtype) -> float:
-    window = whole([1] * ndim, ["wrap"] * ndim)
-    return correlate(np.ones([1] * ndim, dtype), window, window, [taps] * ndim, 1).flat[0]
+    """Of a smoothing without gaps, rounded as the loops round it."""
+    total = dtype.type(1)
+    for _ in range(ndim):
+        total = np.cumsum(np.array(taps, dtype) * total)[-1]
+    return total
 
 
 def smooth(
@@ -66,26 +69,6 @@ def smoothings(
         yield cut(block, window, target)
 
 
-@lru_cache(maxsize=256)
-def _schedule(
-    rows: Span, columns: Span, core: Range, taps: int, steps: range
-) -> tuple[np.ndarray, ...]:
-    """For `loops.stream`: the rows that each step reads and makes, and its edge columns."""
-    table = np.stack([tap_table(rows, rows, taps, 2**j) for j in steps])
-    made = [core]
-    for reads in table[::-1]:
-        needed = reads[slice(*made[0])]
-        made.insert(0, (needed.min(), needed.max() + 1))
-    offsets = [t[slice(*m)] - np.arange(*m)[:, None] for t, m in zip(table, made[1:])]
-    lags = np.cumsum([0, *(offset.max() for offset in offsets)])
-    rings = np.array([np.ptp(offset) + 1 for offset in offsets] + [1])
-    pad = taps // 2 * 2 ** steps[-1]
-    edges = read(
-        np.arange(columns.size), (columns,), [[(-pad, 0), (columns.size, columns.size + pad)]]
-    )
-    return table, np.array(made), lags, rings, edges
-
-
 def _streams(window: Window, taps: Taps, steps: range, margin: int = 0) -> bool:
     inside = all(
         have.locate(want.held[0][0]) + want.length <= have.length
@@ -93,33 +76,8 @@ def _streams(window: Window, taps: Taps, steps: range, margin: int = 0) -> bool:
     )
     # A lone deep step's window may be in pieces, of which streaming knows nothing.
     joined = len(steps) > 1 or (steps.start == 0 and all(len(span.held) == 1 for span in window))
-    return len(window) == 2 and inside and joined and reach(taps, steps.stop) <= MAX_STREAM_REACH
-
-
-def _stream(
-    block: np.ndarray,
-    window: Window,
-    taps: Taps,
-    steps: range,
-    margin: int,
-    outputs: tuple[np.ndarray, np.ndarray, tuple[int, ...]],
-    limits: tuple[np.ndarray, np.ndarray] | None = None,
-) -> None:
-    (top, height), columns = (
-        (have.locate(want.held[0][0]), want.length)
-        for have, want in zip(window, grown(window, margin))
-    )
-    local = whole(block.shape, [span.mode for span in window])
-    loops.stream(
-        *outputs,
-        flat(block).reshape(block.shape),
-        columns,
-        np.array(taps, block.dtype),
-        _full_weight(taps, 2, block.dtype),
-        steps.start,
-        *_schedule(*local, (top, top + height), len(taps), steps),
-        *(limits or (np.empty((0, 0), block.dtype), np.empty((0, 0, 0), np.int64))),
-    )
+    small = reach(taps, steps.stop) <= MAX_STREAM_REACH and len(taps) <= streaming.TAPS
+    return len(window) == 2 and inside and joined and small
 
 
 def transform(
@@ -137,7 +95,8 @@ def transform(
     All arrays have one batch axis, and the outputs are contiguous.
     """
     if _streams(window, taps, steps, margin):
-        return _stream(block, window, taps, steps, margin, (details, last, corner))
+        full = _full_weight(taps, 2, block.dtype)
+        return streaming.stream(block, window, taps, full, steps, margin, (details, last, corner))
     levels = smoothings(block, window, taps, steps, margin)
     finer = next(levels)
     place = tuple(slice(c, c + n) for c, n in zip(corner, finer.shape))
@@ -191,7 +150,8 @@ def thresholded(
     images = block.reshape(-1, *block.shape[-2:])
     out = np.empty((len(images), *shape[-2:]), block.dtype)
     lookup = limits, numbers.reshape(len(levels), len(images), -1)
-    _stream(images, window, taps, steps, 0, (out[None], out, (0, 0, 0)), lookup)
+    full = _full_weight(taps, 2, block.dtype)
+    streaming.stream(images, window, taps, full, steps, 0, (out[None], out, (0, 0, 0)), lookup)
     return out.reshape(shape)
 
 

@@ -19,6 +19,15 @@ def jit(function: Callable[..., object], **options: Any) -> Callable[..., Any]:
         return numba.njit(function, nogil=True, error_model="numpy", **options)
 
 
+def leaf(function: Callable[..., object]) -> Callable[..., Any]:
+    """For a helper that only compiled code calls, and that allocates nothing.
+
+    It needs no wrapper for Python and counts no references, so it compiles and runs sooner.
+    """
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(function, error_model="numpy", **bare)  # type: ignore[call-overload]
+
+
 def flat(array: np.ndarray) -> np.ndarray:
     """A read-only vector of `array`, so that one compiled version serves all inputs."""
     vector = np.require(array, requirements=["C", "A"]).reshape(-1).view()

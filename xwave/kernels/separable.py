@@ -1,7 +1,7 @@
 """Separable filtering with holes, from one window to another."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -81,3 +81,17 @@ def correlate(
         weights[-1],
     )
     return out
+
+
+def correlate_planes(
+    cube: np.ndarray, window: Window, taps: Taps, step: int, planes: Iterable[int], out: np.ndarray
+) -> Iterator[int]:
+    """`correlate` of a whole cube, into some `planes` of `out`. Each is yielded while in cache."""
+    deep, rows, columns = ((span, span, len(taps), step) for span in window)
+    weights, between = np.array(taps, cube.dtype), np.empty((1, 1, cube[0].size), cube.dtype)
+    source, starts = flat(cube), tap_table(*deep) * between.size
+    rest = flat(between), cube.shape[1:], tap_table(*rows) * cube.shape[2], weights
+    for z in planes:
+        loops.filter_depth(between, source, starts[z : z + 1], weights)
+        loops.filter_planes(out[z : z + 1], *rest, *_layout(*columns), weights)
+        yield z

@@ -25,7 +25,7 @@ _MARKS = {
     "T": r"time|\w+ since .*",
 }
 _TIME = r"t|times?|\w*_time|time_\w*|dates?|frames?|years?|months?|days?"
-_COLOUR = r"c|bands?|channels?|colou?rs?|rgba?|stokes"
+_COLOUR = r"bands?|channels?|colou?rs?|rgba?|stokes"
 _OTHER_NAMES = {"q": "z", "i": "z"}  # tifffile's, for the axis of a plain stack
 _STRAY = 0.03  # of a step: rounded labels may wobble, but no sample may stray from its place
 _MONTH = np.timedelta64(2_629_746, "s")
@@ -60,7 +60,11 @@ def role(image: xr.DataArray, dim: Hashable) -> str | None:
             return "T"
     name = str(dim).lower()
     unnamed_colours = name == "dim_2" and image.ndim == 3 and image.shape[2] in (3, 4)
-    if re.fullmatch(_COLOUR, name) or (unnamed_colours and min(image.shape[:2]) > 4):
+    if (
+        re.fullmatch(_COLOUR, name)
+        or (name == "c" and spatial_pair(image.dims))
+        or (unnamed_colours and min(image.shape[:2]) > 4)
+    ):
         return "C"
     return "T" if re.fullmatch(_TIME, name) else None
 

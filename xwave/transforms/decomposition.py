@@ -8,11 +8,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
-from xwave.chunked.graph import Array, is_lazy
+from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.kernels.window import Window, as_float, float_type
 from xwave.transforms.base import Transform
 from xwave.transforms.labels import Labels
+from xwave.transforms.shared import may_have_gaps
 
 
 def _gaps(window: Window, block: np.ndarray) -> np.ndarray:
@@ -35,9 +36,8 @@ class Decomposition:
     @classmethod
     def of(cls, array: Array, labels: Labels, transform: Transform) -> "Decomposition":
         gaps = None
-        if not transform.shows_gaps and array.dtype.kind == "f":
+        if not transform.shows_gaps and may_have_gaps(array):
             gaps = map_windows(_gaps, [array], transform.modes, 0, bool)
-            gaps = gaps if is_lazy(gaps) or gaps.any() else None
         details, smooth = transform.forward(array)
         return cls(transform, labels, transform.scale_labels, details, smooth, gaps)
 

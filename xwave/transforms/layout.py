@@ -6,6 +6,7 @@ from dataclasses import MISSING, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xwave import _checks, _geo
@@ -130,7 +131,7 @@ def _level_coords(labels: Labels, positions: list[np.ndarray]) -> dict[Hashable,
             own = labels.coords[dim]
             coords[dim] = (dim, _interpolate(own.to_numpy(), at), own.attrs)
         else:
-            coords[dim] = (dim, at, {"units": "pixel"})
+            coords[dim] = (dim, pd.Index(at, copy=False), {"units": "pixel"})
     at_dim = dict(zip(labels.dims, positions))
     for name in (*_geo.PIXELS, *_geo.POSITIONS):
         if name in labels.coords and labels.coords[name].dtype.kind in "iuf":

@@ -39,5 +39,6 @@ def magnitude(value: Any, units: object | None) -> Any:
         return value
     if units is None:
         return value.magnitude
-    one = value.__class__(1, units)
+    kind: Callable[..., Any] = value.__class__
+    one = kind(1, units)
     return value.m_as((one - one).units)  # a difference, so that a σ in kelvins is the same in °C

@@ -20,9 +20,16 @@ def _fill(window: Window, block: np.ndarray, steps: int) -> np.ndarray:
     return fill(as_float(block), window, steps)
 
 
+def may_have_gaps(array: Array) -> bool:
+    if array.dtype.kind != "f" or is_lazy(array):
+        return array.dtype.kind == "f"
+    parts = np.array_split(as_float(array), min(halos.cores(), len(array)))
+    return any(halos.in_threads(atrous.has_gaps, parts))
+
+
 def filled(array: Array, modes: Sequence[str], distance: int) -> Array:
     """`array` with smooth values in its gaps, as deep as `distance` or the largest halo."""
-    if array.dtype.kind != "f" or not (is_lazy(array) or atrous.has_gaps(as_float(array))):
+    if not may_have_gaps(array):
         return array
     steps = steps_to_cover(min(distance, MAX_HALO[len(modes)] - 64))
     depth = atrous.reach(atrous.B3, steps)

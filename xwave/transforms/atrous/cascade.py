@@ -12,8 +12,9 @@ from xwave.chunked.graph import Array, Chunks, Index, LazyArray, Place, is_lazy,
 from xwave.chunked.planes import Unstacked, pick, with_axis
 from xwave.chunked.tiling import Tiling, halo
 from xwave.kernels.atrous import reach, second_generation, smoothings, transform
-from xwave.kernels.separable import Taps, footprint
-from xwave.kernels.window import Span, Window, as_float, float_type
+from xwave.kernels.separable import Taps, correlate_planes, footprint
+from xwave.kernels.window import Span, Window, as_float, float_type, whole
+from xwave.transforms.shared import may_have_gaps
 
 # Steps share an exchange while the block with its halo is at most this much larger.
 MAX_GROWTH = 2.5
@@ -21,7 +22,11 @@ MAX_GROWTH = 2.5
 # and the first then keeps its halo thin, which lets it hold little but the rims.
 DEEP_GROWTH = 9
 SHALLOW_STEPS = 6
-_KERNELS: tuple[Callable[..., None], ...] = (transform, second_generation)
+_LEAST_PLANE = 2**13  # samples: a cube of smaller planes would spend its time on calls
+
+
+def _kernel(twice: bool) -> Callable[..., None]:
+    return second_generation if twice else transform
 
 
 def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
@@ -57,7 +62,7 @@ def _steps(
     core, batch = [span.stop - span.start for span in window], block.shape[1 : -len(window)]
     block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
     planes = np.empty((len(steps) + 1, len(block), *core), dtype)
-    _KERNELS[twice](block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
+    _kernel(twice)(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
     return planes.reshape(-1, *batch, *core)
 
 
@@ -108,12 +113,38 @@ def _eager(
         _, place = tile
         block = as_float(halos.take(source, tiling, place), dtype)
         planes, corner = details[steps.start : steps.stop], tuple(s.start for s in place)
-        _KERNELS[twice](block, tiling.window(place), taps, steps, planes, out, corner)
+        _kernel(twice)(block, tiling.window(place), taps, steps, planes, out, corner)
 
     for steps, tiling in _exchanges(chunks, modes, taps, scales, twice, lazy=False):
         source, array = array, halos.allocate(array.shape, dtype)
         halos.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
     return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
+
+
+def _eager_cube(
+    cube: np.ndarray, modes: Sequence[str], taps: Taps, scales: int
+) -> tuple[Sequence[Array], Array]:
+    """Step by step over the whole of a cube without gaps, since a tile's halo would outweigh it.
+
+    A smoothing waits in the place of the detail that it becomes.
+    """
+    planes, window = halos.allocate((scales + 1, *cube.shape), cube.dtype), whole(cube.shape, modes)
+
+    def step(j: int, own: np.ndarray) -> None:
+        source = planes[j] if j else cube
+        for z in (
+            correlate_planes(source, window, taps, 2**j, own, planes[j + 1]) if j < scales else own
+        ):
+            if j == 0:
+                np.subtract(cube[z], planes[1, z], out=planes[0, z])
+            elif j > 1:
+                planes[j - 1, z] -= planes[j, z]
+
+    for j in range(scales + 1):
+        # In this order, one plane's taps are mostly those of the one before.
+        order = np.argsort(np.arange(len(cube)) % 2**j, kind="stable")
+        halos.in_threads(partial(step, j), np.array_split(order, halos.cores()))
+    return Unstacked(planes[:-1]), planes[-1]
 
 
 def atrous(
@@ -122,4 +153,11 @@ def atrous(
     """The detail planes, finest first, and the last smoothing, over the last len(modes) axes."""
     if is_lazy(array):
         return _lazy(array, modes, taps, scales, twice)
+    large_cube = array.ndim == len(modes) == 3 and array[0].size >= _LEAST_PLANE
+    if (
+        large_cube
+        and not twice
+        and not may_have_gaps(cube := np.ascontiguousarray(as_float(array)))
+    ):
+        return _eager_cube(cube, modes, taps, scales)
     return _eager(array, modes, taps, scales, twice)

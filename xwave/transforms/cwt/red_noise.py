@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
-import scipy.optimize
+import scipy
 
 from xwave.transforms.cwt import wavelets
 

@@ -5,9 +5,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
-import scipy.signal
-import scipy.special
+import scipy  # its parts load on first use, and scipy.signal takes long
 
 from xwave.kernels.jit import jit
 from xwave.kernels.window import Window, outer, padded, trailing

@@ -8,6 +8,8 @@ import pywt
 
 from xwave import _checks
 from xwave.chunked.graph import Array
+from xwave.kernels.jit import flat
+from xwave.kernels.loops import filter_halving
 from xwave.kernels.window import Range, Span, Window, as_float, float_type, read, trailing
 from xwave.transforms.base import Boundary
 from xwave.transforms.decimated.levels import Separable
@@ -98,6 +100,14 @@ class Dwt(Separable):
     def _analyse(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         have = tuple(self._samples_for(span, sizes[a], a) for a, span in enumerate(window))
         block = as_float(read(block, have, [[self._samples(span)] for span in window]))
+        if len(window) == 1 and self._bank.dec_len % 2 == 0:  # quicker than PyWavelets
+            lines, count = (
+                flat(block).reshape(-1, block.shape[-1]),
+                window[0].stop - window[0].start,
+            )
+            out = np.empty((2, len(lines), count), block.dtype)
+            filter_halving(out, lines, np.array(self._filters(), block.dtype)[:, ::-1].copy())
+            return out.reshape(2, *block.shape[:-1], count)
         parts, first = (
             pywt.dwtn(block, self._bank, "zero", range(-len(window), 0)),
             self._bank.dec_len // 2 - 1,

@@ -19,6 +19,8 @@ from xwave.kernels.window import Span, Window, outer
 from xwave.transforms.base import Bands, Decimated, Response, frequencies_for, power_of
 from xwave.transforms.shared import filled, shrunk_chunks
 
+_LONGEST = 2**17  # coefficients of a signal in one tile, whose temporaries then stay in cache
+
 
 @dataclass(frozen=True, eq=False)
 class Separable(Decimated):
@@ -89,7 +91,7 @@ class Separable(Decimated):
         level = scale or self.scales
         firsts = [(2**level - 1) * self._centre(axis) for axis in range(len(self.dims))]
         sizes = self._sizes(level)
-        return [np.arange(a, a + n * 2**level, 2.0**level) for a, n in zip(firsts, sizes)]
+        return [_evenly(first, 2.0**level, n) for first, n in zip(firsts, sizes)]
 
     def noise_norm(self, scale: float) -> np.ndarray:
         filters = dict(zip("ad", self._filters()))
@@ -120,7 +122,7 @@ class Separable(Decimated):
             else:
                 tiles = halos.chunks_of(array, ndim)
                 chunks = tiles[:-ndim] + tuple(
-                    regular(n, -(-n // len(t))) for n, t in zip(sizes, tiles[-ndim:])
+                    regular(n, min(-(-n // len(t)), _LONGEST)) for n, t in zip(sizes, tiles[-ndim:])
                 )
             array = self._even(array)
             before = array.shape[-ndim:]
@@ -176,6 +178,19 @@ class Separable(Decimated):
             image = pick(halos.map_tiling(join, arguments, tiling, dtype), 0)
         assert image is not None
         return image
+
+
+def _evenly(first: float, step: float, count: int) -> np.ndarray:
+    """On all cores, since a signal's positions are as many as its coefficients."""
+    out, ramp = halos.allocate([count], float), step * np.arange(min(count, _LONGEST))
+
+    def fill(starts: np.ndarray) -> None:
+        for at in starts:
+            np.add(ramp[: count - at], first + step * at, out=out[at : at + _LONGEST])
+
+    starts = np.arange(0, count, _LONGEST)
+    halos.in_threads(fill, np.array_split(starts, min(halos.cores(), len(starts))))
+    return out
 
 
 def _along(
