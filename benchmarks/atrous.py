@@ -12,6 +12,7 @@ from harness import fresh, in_memory, main, mosaic, opened, race, report, report
 from scipy import ndimage
 
 import xwave
+from xwave.chunked import halos
 from xwave.io.zarr_writer import codecs
 
 
@@ -56,11 +57,28 @@ def memory() -> None:
         )
 
 
+def bandwidth() -> None:
+    """No transform can be quicker than writing its six fresh planes."""
+
+    def write() -> None:
+        planes = halos.allocate((6, *image.shape), image.dtype)
+        halos.in_threads(lambda half: half.fill(1), np.array_split(planes, 2, axis=1))
+
+    image = in_memory(4096)
+    times = race(20, xwave=image.wavelet.atrous, write=write)
+    report(
+        "writing six fresh planes on two threads",
+        f"{6 * image.nbytes / times['write'] / 1e9:.1f} GB/s; "
+        f"atrous takes {times['xwave'] / times['write']:.1f}× as long",
+    )
+
+
 def variants() -> None:
     image = in_memory(4096)
     gappy = image.where(np.random.default_rng(0).random(image.shape) > 0.05)
     line, cube = (xr.DataArray(image.to_numpy().reshape(s)) for s in [(-1,), (256,) * 3])
     times = race(
+        12,
         plain=image.wavelet.atrous,
         gaps=gappy.wavelet.atrous,
         float64=image.astype("f8").wavelet.atrous,
@@ -180,4 +198,4 @@ def deep() -> None:
 
 
 if __name__ == "__main__":
-    main(memory, variants, zarr_to_zarr, exchange, residual, out_of_core, deep)
+    main(memory, bandwidth, variants, zarr_to_zarr, exchange, residual, out_of_core, deep)

@@ -7,4 +7,5 @@ unset PYTHONDONTWRITEBYTECODE
 
 bash ci/lint.sh
 sphinx-build -W -q docs build/docs
-pytest -q -n 2
+# Each worker starts in its own half, so that the two compile different loops.
+pytest -q -n 2 --dist worksteal

@@ -60,16 +60,23 @@ def _two_workers(default):
         yield client
 
 
-@pytest.fixture
-def cluster():
-    """Worker processes that run every graph of the test."""
-    with _two_workers(True) as client:
+@pytest.fixture(scope="session")
+def shared_cluster():
+    with _two_workers(False) as client:
         yield client
 
 
-@pytest.fixture(scope="module")
-def shared_cluster():
-    with _two_workers(False) as client:
+@pytest.fixture
+def cluster(shared_cluster):
+    """Worker processes that run every graph of the test."""
+    with shared_cluster.as_current(), dask.config.set(scheduler=shared_cluster.get):
+        yield shared_cluster
+
+
+@pytest.fixture
+def own_cluster():
+    """The same, for a test that harms them."""
+    with _two_workers(True) as client:
         yield client
 
 

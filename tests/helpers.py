@@ -38,7 +38,8 @@ def scipy_atrous(values, scales, taps=B3, modes=None):
 
 def snr(truth, estimate):
     truth, estimate = np.asarray(truth, float), np.asarray(estimate, float)
-    return 10 * np.log10(np.nansum(truth**2) / np.nansum((truth - estimate) ** 2))
+    with np.errstate(divide="ignore"):  # an exact estimate scores infinity
+        return 10 * np.log10(np.nansum(truth**2) / np.nansum((truth - estimate) ** 2))
 
 
 @st.composite

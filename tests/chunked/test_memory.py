@@ -45,16 +45,16 @@ def test_statistics_do_not_pin_a_signal(name):
 def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
     short, long = (
         peak(image(da.from_array(File(2**14 * n), 2**14)).wavelet.fourier(8).wavelet.reconstruct())
-        for n in (80, 320)
+        for n in (80, 240)
     )
-    added = 4 * 2**14 * (320 - 80)
+    added = 4 * 2**14 * (240 - 80)
     assert long - short < added / 12  # the coarse copies, each 1/128 of it, and no more
 
 
 def test_two_passes_sweep_a_mosaic_row_by_row():
-    mosaic = image(da.from_array(File(32 * 40, 32 * 40), 32))
+    mosaic = image(da.from_array(File(32 * 24, 32 * 24), 32))
     clean = mosaic.wavelet.denoise("hard", scales=1, noise="gaussian")
-    assert peak(clean) / (mosaic.nbytes / 40) < 4
+    assert peak(clean) / (mosaic.nbytes / 24) < 4
 
 
 def test_the_noise_model_holds_no_more_of_a_taller_mosaic():

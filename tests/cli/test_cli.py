@@ -78,8 +78,13 @@ def test_denoise(sky, tmp_path, target):
 
 def test_on_a_scheduler(sky, cluster):
     command = [sys.executable, "-m", "xwave", "denoise", "in.fits", "o.zarr", "--chunks", "64"]
+
+    def executed():
+        return sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+    before = executed()
     subprocess.run([*command, "--scheduler", cluster.scheduler.address], check=True)
-    assert sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 6
+    assert executed() > before + 6
     assert_array_equal(xwave.open_dataarray("o.zarr"), sky.wavelet.denoise())
 
 

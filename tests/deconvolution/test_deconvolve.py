@@ -39,6 +39,7 @@ def test_the_default_stops_by_itself(field):
     assert scores[1] > scores[0] - 1 > 14
 
 
+@pytest.mark.filterwarnings("ignore:the PSF's peak")
 def test_plain_landweber_is_equation_55(rng):
     psf = np.outer([1, 4, 2], [1, 5, 3]) / 63
     data = 100 + rng.normal(size=(40, 40))
@@ -98,6 +99,7 @@ def test_no_seams_and_no_larger_graph(rng, no_compute, variant):
 
 
 @pytest.mark.parametrize("size", [8, 9, 64])
+@pytest.mark.filterwarnings("ignore:the PSF's peak")
 def test_the_centre_is_index_n_over_2(size):
     r = np.arange(size) - size // 2
     psf = np.outer(np.exp(-(r**2) / 2), np.exp(-np.abs(r) * np.where(r > 0, 0.7, 1.5)))

@@ -34,7 +34,7 @@ FILES = [
 def folder(tmp_path_factory):
     at = tmp_path_factory.mktemp("served")
     fits.writeto(at / "plain.fits", VALUES, sky_header())
-    fits.CompImageHDU(VALUES).writeto(at / "tiled.fits")
+    fits.CompImageHDU(VALUES, tile_shape=(1, 20, 900)).writeto(at / "tiled.fits")
     np.save(at / "a.npy", VALUES)
     plain = (at / "plain.fits").read_bytes()
     (at / "a.fits.gz").write_bytes(gzip.compress(plain, 1))

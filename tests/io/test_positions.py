@@ -148,6 +148,7 @@ def test_the_check_catches_a_cut_gone_wrong(monkeypatch):
 
 
 @pytest.mark.parametrize("style", STYLES)
+@pytest.mark.filterwarnings("ignore:Polynomial distortion")
 def test_planes_keep_their_place_and_can_be_cut_again(style):
     write_fits(style, NUMBERS)
     xwave.save(xwave.open_dataarray("in.fits")[::-1, 10:].wavelet.atrous(2), "planes.fits")

@@ -177,7 +177,7 @@ def test_labels_and_odd_chunks_survive(tmp_path, rng, chunks):
     cube = cube.assign_coords(
         z=["α", "b"], x=xr.date_range("2020", periods=40), area=(("y", "x"), np.ones((30, 40)))
     )
-    planes = cube.wavelet.atrous(2)
+    planes = cube.wavelet.atrous(2, dims=["y", "x"])
     xwave.save(planes, tmp_path / "deep" / "er" / "planes.zarr")
     xr.testing.assert_identical(
         xwave.open_transform(tmp_path / "deep" / "er" / "planes.zarr"), planes
@@ -214,7 +214,8 @@ def test_the_bar_shows_only_when_wanted(tmp_path, capsys, progress):
     assert ("100%" in capsys.readouterr().err) == bool(progress)
 
 
-def test_a_cluster_outlives_a_killed_worker(tmp_path, cluster, capsys):
+@pytest.mark.filterwarnings("ignore:TIFF does not keep")
+def test_a_cluster_outlives_a_killed_worker(tmp_path, own_cluster, capsys):
     fits.writeto(tmp_path / "in.fits", xwave.datasets.sky(384).image.values, sky_header())
     clean, killed = (
         xwave.open_dataarray(tmp_path / "in.fits", chunks=128).wavelet.denoise(),

@@ -86,6 +86,7 @@ def test_damage_inside_compression(pack):
             xwave.open_dataarray("a.fits.z")
 
 
+@pytest.mark.filterwarnings("ignore:Missing padding")
 def test_a_file_that_ends_in_a_later_header():
     fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(STACK)]).writeto("a.fits")
     with pytest.raises(OSError, match="truncated"):
@@ -95,8 +96,8 @@ def test_a_file_that_ends_in_a_later_header():
 @pytest.mark.parametrize(
     ("start", "name"),
     [
-        (b"\x89PNG\r\n", "PNG"),
-        (b"\xff\xd8\xff", "JPEG"),
+        (b"GIF89a", "GIF"),
+        (b"%PDF", "PDF"),
         (b"x,y,flux\n" * 9, "text"),
         (b"\1\2", "unknown"),
     ],

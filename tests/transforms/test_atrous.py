@@ -185,6 +185,14 @@ def test_labels_carry_over_and_the_input_is_untouched(rng):
     assert source.lon.encoding == {"chunks": (4,)}
 
 
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("scales", [1, 2, 4])
+def test_a_cube_in_memory_equals_one_in_chunks(rng, mode, scales):
+    values, options = rng.normal(size=(17, 90, 100)), {"dims": list("zyx"), "boundary": mode}
+    whole, lazy = (image(values, c).wavelet.atrous(scales, **options) for c in (None, 60))
+    xr.testing.assert_identical(whole, lazy.compute())
+
+
 def test_default_dims_skip_those_of_length_one():
     source = xr.DataArray(np.ones((3, 8, 9, 1)), dims=list("abcd"))
     assert source.wavelet.atrous(1).attrs["dims"] == ["b", "c"]

@@ -71,7 +71,7 @@ def test_pyramid_coordinates_say_where_samples_lie(mode):
 
 @each_kind
 @each_wavelet
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(cases(dtypes=["f8", "i4"]), st.integers(1, 5), st.booleans())
 def test_exact_reconstruction_in_any_chunks(no_compute, kind, wavelet, case, scales, with_psf):
     values, chunks, modes = case

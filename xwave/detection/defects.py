@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import jit, leaf
 
 _WIDEST_MASK = 24
 DEPTH = 2 + _WIDEST_MASK + 1
@@ -11,7 +11,7 @@ _LOUD = 4.5  # σ
 _SPILL = 0.095
 
 
-@jit
+@leaf
 def _around(plane: np.ndarray, y: int, x: int, step: int, corners: bool, out: np.ndarray) -> int:
     """The valid samples `step` away, into `out`; and how many they are."""
     count = 0
@@ -25,7 +25,7 @@ def _around(plane: np.ndarray, y: int, x: int, step: int, corners: bool, out: np
     return count
 
 
-@jit
+@leaf
 def _mended(plane: np.ndarray, y: int, x: int, sigma: float, samples: np.ndarray) -> float:
     value, close = np.float64(plane[y, x]), _around(plane, y, x, 1, False, samples)
     total, low, high = 0.0, np.inf, -np.inf
@@ -72,7 +72,7 @@ def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
             out[z, y, at] = _mended(plane, y, at, rms[z, y, at], samples)
 
 
-@jit
+@leaf
 def _rim(plane: np.ndarray, y: int, x: int, down: int, across: int) -> tuple[int, float, float]:
     """The steps to the first valid sample, its value, and how far it lies above the next."""
     for steps in range(1, _WIDEST_MASK + 1):

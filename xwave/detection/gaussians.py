@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import jit, leaf
 
 FLUX, Y, X, LOG_Y, LOG_X, RHO, Z, LOG_Z = range(8)
 CENTRE, LOGS = [Z, Y, X], [LOG_Z, LOG_Y, LOG_X]
@@ -42,13 +42,13 @@ def blurred_at(
     return shapes[:, FLUX] * np.exp(-q / 2) / volume
 
 
-@jit
+@leaf
 def _unit_height(shape: np.ndarray, ndim: int) -> float:
     spread = math.exp(shape[LOG_Y] + shape[LOG_X] + shape[LOG_Z]) * math.sqrt(1 - shape[RHO] ** 2)
     return 1 / (spread * (2 * math.pi) ** (ndim / 2))
 
 
-@jit
+@leaf
 def _ellipsoid(
     size: tuple[int, ...], at: np.ndarray, shape: np.ndarray, radius: float, rim: float, reach: int,
     out: np.ndarray,
@@ -88,7 +88,7 @@ def _bell(q: float) -> float:
     return value if q < _TAIL else 0.0
 
 
-@jit
+@leaf
 def _evaluate(
     shape: np.ndarray, places: np.ndarray, count: int, ndim: int, slopes: np.ndarray, every: bool
 ) -> None:
@@ -137,7 +137,7 @@ def _dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
     return total
 
 
-@jit
+@leaf
 def _factorise(matrix: np.ndarray, n: int) -> None:
     """Cholesky's lower triangle, in place. What the data leaves open gets a stiff diagonal."""
     for i in range(n):
@@ -151,7 +151,7 @@ def _factorise(matrix: np.ndarray, n: int) -> None:
                 matrix[i, i] = math.sqrt(rest) if rest > 1e-12 * matrix[i, i] > 0 else 1e100
 
 
-@jit
+@leaf
 def _solve(lower: np.ndarray, x: np.ndarray, n: int) -> None:
     for i in range(n):
         for k in range(i):
@@ -172,7 +172,7 @@ class _Stamp(NamedTuple):
     ndim: int
 
 
-@jit
+@leaf
 def _residual(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray) -> float:
     """χ². The stamp's rows get the derivatives, and the next one the residual."""
     first, each, rows = stamp.ndim + 1, 2 * stamp.ndim + 2, stamp.rows
@@ -190,7 +190,7 @@ def _residual(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray) ->
     return _dot(rows, last, last, count)
 
 
-@jit
+@leaf
 def _is_shape(parameter: int) -> bool:
     return parameter == LOG_Z or LOG_Y <= parameter <= RHO
 
@@ -206,7 +206,7 @@ def _normal_matrix(stamp: _Stamp, count: int, n: int, prior: float) -> np.ndarra
     return matrix
 
 
-@jit
+@leaf
 def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
     value = start[parameter]
     if parameter == FLUX:
@@ -294,7 +294,7 @@ class Scene(NamedTuple):
     reach: int  # of a stamp, and of a Gaussian in the model
 
 
-@jit
+@leaf
 def _gather(
     scene: Scene, s: int, shape: np.ndarray, group: np.ndarray, ceiling: float, stamp: _Stamp
 ) -> int:

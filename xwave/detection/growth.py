@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, SKY, Scene, X, Y, Z
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import jit, leaf
 
 _FIRST, _STEP = 2.5, 1.3  # shell n ends at _FIRST · _STEP^n σ
 _LEAST, _MOST = 3, 24  # shells
@@ -13,7 +13,7 @@ _TAIL_DOUBT = 0.25  # of the flux that is extrapolated
 _FLAT = 0.03  # of its height: within this of the highest sample, a top is flat
 
 
-@jit
+@leaf
 def _metric(shape: np.ndarray) -> tuple[float, float, float, float]:
     """The factors of z², y², x² and xy in the squared distance in σ."""
     dz, dy, dx = math.exp(-shape[LOG_Z]), math.exp(-shape[LOG_Y]), math.exp(-shape[LOG_X])
@@ -21,18 +21,18 @@ def _metric(shape: np.ndarray) -> tuple[float, float, float, float]:
     return dz * dz, dy * dy * squeeze, dx * dx * squeeze, -2 * shape[RHO] * dy * dx * squeeze
 
 
-@jit
+@leaf
 def _squared(metric: tuple[float, float, float, float], z: float, y: float, x: float) -> float:
     return metric[0] * z * z + metric[1] * y * y + (metric[2] * x + metric[3] * y) * x
 
 
-@jit
+@leaf
 def _height(shape: np.ndarray, ndim: int) -> float:
     spread = math.exp(shape[LOG_Y] + shape[LOG_X] + shape[LOG_Z]) * math.sqrt(1 - shape[RHO] ** 2)
     return shape[FLUX] / (spread * (2 * math.pi) ** (ndim / 2))
 
 
-@jit
+@leaf
 def _box(shape: np.ndarray, radius: float, ndim: int, reach: int) -> tuple[int, int, int]:
     """How far from the seed `radius` σ reach along each axis."""
     return (
@@ -42,7 +42,7 @@ def _box(shape: np.ndarray, radius: float, ndim: int, reach: int) -> tuple[int, 
     )
 
 
-@jit
+@leaf
 def _inside(image: np.ndarray, z: int, y: int, x: int) -> bool:
     return 0 <= z < image.shape[0] and 0 <= y < image.shape[1] and 0 <= x < image.shape[2]
 
@@ -147,7 +147,7 @@ def _extrapolated(shells: np.ndarray, last: int, tail: float, flux: float) -> tu
     return flux, math.sqrt(variance)
 
 
-@jit
+@leaf
 def _gain(shells: np.ndarray, i: int) -> tuple[float, float]:
     """What taking shell i for the sky adds to the flux, over taking the one before; its error."""
     inside = shells[:i, 0].sum()
@@ -248,7 +248,7 @@ def apertures(
     return out
 
 
-@jit
+@leaf
 def _overlap(z: float, y: float, x: float, radius: float, ndim: int) -> float:
     """The share of a sample that lies within `radius`: exact along x, and summed across."""
     distance, parts, total = math.sqrt(z * z + y * y + x * x), 8, 0.0

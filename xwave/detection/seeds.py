@@ -11,7 +11,7 @@ import numpy as np
 
 from xwave.detection.bank import GAP_REACH, Probe
 from xwave.detection.constants import Constants
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import jit, leaf
 
 Point = tuple[int, int, int]
 Vector = tuple[float, float, float]
@@ -22,19 +22,19 @@ _LEAST_SAMPLES = 8
 _PATCH = 5  # how far round a faint peak the noise is looked at again
 
 
-@jit
+@leaf
 def _at(plane: np.ndarray, z: int, y: int, x: int) -> float:
     inside = 0 <= z < plane.shape[0] and 0 <= y < plane.shape[1] and 0 <= x < plane.shape[2]
     return np.float64(plane[z, y, x]) if inside else np.nan
 
 
-@jit
+@leaf
 def _along(plane: np.ndarray, at: Point, axis: int, step: int) -> float:
     z, y, x = at
     return _at(plane, z + step * (axis == 0), y + step * (axis == 1), x + step * (axis == 2))
 
 
-@jit
+@leaf
 def _slope(plane: np.ndarray, at: Point, axis: int, near: int, far: int, level: float) -> float:
     """As much as both sides and the way across agree on. So the rim of a plateau has none."""
     before, after = _along(plane, at, axis, -near), _along(plane, at, axis, near)
@@ -50,7 +50,7 @@ def _slope(plane: np.ndarray, at: Point, axis: int, near: int, far: int, level: 
     return agreed if abs(agreed) * far > level else 0.0
 
 
-@jit
+@leaf
 def _tilt(plane: np.ndarray, at: Point, near: int, far: int, level: float) -> Vector:
     return (
         _slope(plane, at, 0, near, far, level),
@@ -59,13 +59,13 @@ def _tilt(plane: np.ndarray, at: Point, near: int, far: int, level: float) -> Ve
     )
 
 
-@jit
+@leaf
 def _levelled(plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int) -> float:
     """The sample at an offset from `at`, without the sky's slope."""
     return _at(plane, at[0] + z, at[1] + y, at[2] + x) - (z * tilt[0] + y * tilt[1] + x * tilt[2])
 
 
-@jit
+@leaf
 def _sky(
     plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, room: np.ndarray
 ) -> tuple[float, float, float]:
@@ -106,7 +106,7 @@ def contrasts(
     return out
 
 
-@jit
+@leaf
 def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> float:
     """The height of the highest line through `at`: a spike, a bad column or an edge."""
     highest = -np.inf
@@ -120,7 +120,7 @@ def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> floa
     return highest
 
 
-@jit
+@leaf
 def _drop(plane: np.ndarray, at: Point, probe: Probe) -> float:
     """The least by which the plane falls close by, in any direction. On a flank it is little."""
     least, step = np.inf, 1.5 * math.sqrt(2 * probe.variance)
@@ -132,7 +132,7 @@ def _drop(plane: np.ndarray, at: Point, probe: Probe) -> float:
     return least
 
 
-@jit
+@leaf
 def _summit(
     plane: np.ndarray,
     image: np.ndarray,
@@ -198,7 +198,7 @@ def _summit(
     return alone and total > 0 and (gaps or extent < reach - 1)
 
 
-@jit
+@leaf
 def _log_share(
     plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int, row: np.ndarray
 ) -> float:
@@ -251,7 +251,7 @@ def _guess(
     row[3 + 5] = min(max(rho, -0.85), 0.85)
 
 
-@jit
+@leaf
 def _level(
     rms: np.ndarray,
     cover: np.ndarray,
@@ -275,14 +275,14 @@ def _level(
     return sigma * math.sqrt(variance)
 
 
-@jit
+@leaf
 def _skew(height: float, level: float, lump: float) -> float:
     """By how much counts overrate a peak: its Gaussian significance over the likelihood ratio's."""
     x = height * lump / level**2  # the excess over the expected counts
     return x / math.sqrt(2 * ((1 + x) * math.log1p(x) - x)) if x > 1e-4 else 1.0
 
 
-@jit
+@leaf
 def _rougher(image: np.ndarray, at: Point, sigma: float) -> bool:
     """Whether the pixels round `at` are noisier than that, as in a strip too thin for the map."""
     votes, z = 0, at[0]
@@ -294,7 +294,7 @@ def _rougher(image: np.ndarray, at: Point, sigma: float) -> bool:
     return votes > 0
 
 
-@jit
+@leaf
 def _folded(index: int, size: int) -> int:
     return max(min(abs(index), 2 * size - 2 - abs(index)), 0)
 
@@ -338,7 +338,7 @@ def _hints(plane: np.ndarray, rms: np.ndarray, factor: float, near: int) -> list
     return found[1:]
 
 
-@jit
+@leaf
 def _mostly_below(plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, bar: float) -> bool:
     """Whether the ring's median may be. Most hints fail this, which is quicker than sorting."""
     above = 0

@@ -1,6 +1,9 @@
 """netCDF, and the CF decoding that zarr shares with it."""
 
 import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,14 @@ _UNDECODED: dict[str, Any] = dict.fromkeys(
 )
 
 
+@contextmanager
+def in_groups() -> Iterator[None]:
+    """A coordinate's bounds may lie in another group, where xarray does not look."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Variable\(s\) referenced in bounds")
+        yield
+
+
 def decoded(dataset: xr.Dataset) -> xr.Dataset:
     try:
         return xr.decode_cf(dataset, decode_coords="all")
@@ -35,7 +46,8 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 
 def groups(stream: Stream) -> dict[str, xr.Dataset]:
     """Decoded, and not yet read."""
-    found = {path: decoded(dataset) for path, dataset in _groups(stream).items()}
+    with in_groups():
+        found = {path: decoded(dataset) for path, dataset in _groups(stream).items()}
     for dataset in found.values():
         labelled: list[Any] = [dataset, *dataset.variables.values()]
         for each in labelled:

@@ -242,7 +242,7 @@ def open_transform(path_or_url: PathLike, *, storage_options: Options | None = N
             raise ValueError(
                 "only zarr and netCDF keep a transform whole; open this with open_dataarray"
             )
-    with _naming(location, "netCDF" if found else "zarr"):
+    with _naming(location, "netCDF" if found else "zarr"), netcdf.in_groups():
         tree = _netcdf_tree(found[1]) if found else _zarr_tree(location)
         several = [described(each.attrs) for each in members(tree).values()]
         whole = several or isinstance(described(tree.attrs), Decimated)
