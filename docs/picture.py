@@ -19,6 +19,7 @@ for axes, values, title in zip(panels, (noisy, clean, clean), titles):
     axes.imshow(values, cmap="gray", vmin=0, vmax=130)
     axes.set_title(title)
     axes.set_axis_off()
+    axes.autoscale(False)
 panels[2].scatter(found.x, found.y, 20 + 12 * found.a * found.b, "none", edgecolors="lime", lw=0.6)
 figure.savefig(
     Path(__file__).with_name("images") / "denoised.jpg", dpi=95, pil_kwargs={"quality": 88}

@@ -97,6 +97,15 @@ def test_it_is_lazy_and_runs_on_workers(sky, no_compute, cluster):
     assert_allclose(lazy, image(sky).wavelet.enhance(edge_aware=True, blend=0.5), atol=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+@pytest.mark.parametrize("edge_aware", [False, True])
+def test_units_do_not_matter(sky, unit, edge_aware):
+    results = (
+        image((sky * u).astype("f4")).wavelet.enhance(edge_aware=edge_aware) for u in (1, unit)
+    )
+    assert_allclose(*results, atol=0.02)
+
+
 def test_a_flat_image_stays_flat():
     assert_array_equal(image(np.full((40, 40), 3.0)).wavelet.enhance(blend=0.5), 0)
 

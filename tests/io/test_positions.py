@@ -228,6 +228,7 @@ def test_geotiff(kind, opener, cut):
 
 
 @pytest.mark.parametrize("kind", PLACES)
+@pytest.mark.filterwarnings("ignore:this raster has a GeoTransform")
 def test_a_pyramid_level_lies_where_its_samples_do(kind):
     write_raster(kind, NUMBERS)
     part = xwave.open_dataarray("in.tif")[:, 8:, 4:]

@@ -53,7 +53,9 @@ def _bilateral(
                     total[i] += share
             for i in range(result.size):
                 variance = (power[i] - mean[i] * mean[i] / total[i]) / total[i]
-                rate[i] = one / (variance + variance) if variance > 1e-37 else zero
+                rate[i] = (
+                    one / (variance + variance) if variance > 1e-37 * (out.itemsize == 4) else zero
+                )
                 mean[i] = total[i] = zero
             for k in range(len(offsets)):
                 tap, weight = source[start + offsets[k] :], weights[k]
@@ -66,21 +68,28 @@ def _bilateral(
                 result[i] = own[i] + mean[i] / total[i]
 
 
+def _squarable(block: np.ndarray) -> np.ndarray:
+    """In float64, if its squares may be no float32, as those of a flux in erg are not."""
+    some = np.abs(block[(slice(None, None, 7),) * block.ndim])
+    top = some.max(initial=0, where=np.isfinite(some))
+    return block if 1e-8 < top < 1e12 else block.astype(float)
+
+
 def bilateral(block: np.ndarray, window: Window, j: int) -> np.ndarray:
     """À trous step j, in which a tap counts less the more it differs, for the local variance."""
     ndim, core = len(window), [span.stop - span.start for span in window]
     ranges = [footprint(s.start, n, len(B3), 2**j) for s, n in zip(window, core)]
-    source = np.ascontiguousarray(read(block, window, ranges))
-    out = np.empty((*block.shape[:-ndim], *core), block.dtype)
+    source = np.ascontiguousarray(_squarable(read(block, window, ranges)))
+    out = np.empty((*block.shape[:-ndim], *core), source.dtype)
     strides = [math.prod(source.shape[axis + 1 :]) for axis in range(source.ndim)]
     starts = [np.arange(n) * stride for n, stride in zip(out.shape[:-1], strides)]
     taps = [np.arange(len(B3)) * min(2**j, n) * s for n, s in zip(core, strides[-ndim:])]
     rows, offsets = (
         reduce(np.add.outer, [np.zeros(1, int), *each]).ravel() for each in (starts, taps)
     )
-    weights = outer([np.array(B3, block.dtype)] * ndim).ravel()
+    weights = outer([np.array(B3, source.dtype)] * ndim).ravel()
     _bilateral(out.reshape(-1, core[-1]), flat(source), rows, offsets, weights)
-    return out
+    return out.astype(block.dtype, copy=False)
 
 
 @lru_cache
@@ -154,8 +163,8 @@ def add_whitened(
 ) -> None:
     """Add what is `kept` of the core of plane j + 1, over the plane's local rms."""
     core, near, factor = grown(window, 0), grown(window, reach(B3, j + 1, j)), w.dtype.type(weight)
-    w, width = np.ascontiguousarray(cut(w, window, near)), total.shape[-1]
-    if w.ndim == len(window) == 2 and 2**j <= width and not has_gaps(w):
+    w, width = np.ascontiguousarray(_squarable(cut(w, window, near))), total.shape[-1]
+    if w.dtype == total.dtype and w.ndim == len(window) == 2 and 2**j <= width and not has_gaps(w):
         rows, columns = (tap_table(*spans, len(B3), 2**j) for spans in zip(near, core))
         columns = np.concatenate([*columns[: 2**j, :4].T, columns[:, 4]]).astype(np.uint32)
         taps = np.array(B3, w.dtype)

@@ -110,6 +110,8 @@ def dims_to_transform(image: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
 
 
 def _even_step(values: np.ndarray) -> float | None:
+    if not np.isfinite(values).all():
+        return None
     offsets = (values - values[0]).astype(float)
     step = offsets[-1] / (values.size - 1)
     even = step and np.abs(offsets / step - np.arange(values.size)).max() < _STRAY
@@ -118,6 +120,8 @@ def _even_step(values: np.ndarray) -> float | None:
 
 def _time_step(index: Any) -> np.timedelta64 | None:
     """Of dates that are even in elapsed time, on the wall clock, or in calendar months."""
+    if index.hasnans:
+        return None
     clocks = [index, index.tz_localize(None)] if getattr(index, "tz", None) else [index]
     for clock in clocks:
         if isinstance(clock, xr.CFTimeIndex):

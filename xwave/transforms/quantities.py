@@ -28,7 +28,8 @@ def without_unit(image: xr.DataArray) -> xr.DataArray:
 def with_unit_of(image: xr.DataArray) -> Callable[[Array], Any] | None:
     """What makes bare numbers a quantity like the image, if that is one."""
     data = _quantity(image)
-    return None if data is None else partial(type(data), units=data.units)
+    kind: Callable[..., Any] = data.__class__
+    return None if data is None else partial(kind, units=data.units)
 
 
 def magnitude(value: Any, units: object | None) -> Any:
@@ -39,6 +40,5 @@ def magnitude(value: Any, units: object | None) -> Any:
         return value
     if units is None:
         return value.magnitude
-    kind: Callable[..., Any] = value.__class__
-    one = kind(1, units)
+    one = type(value)(1, units)
     return value.m_as((one - one).units)  # a difference, so that a σ in kelvins is the same in °C
