@@ -29,7 +29,9 @@ installs:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp file an extra.
+# One stamp file an extra. uv is much the quicker, but only pip reads pip's settings.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	{ $(BIN)/python -m pip install --quiet uv && \
+	  $(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]"; } || \
+	  $(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -6,6 +6,7 @@ False rows are counted on the negative image. Each peer is given the stars' widt
 that finds most while it has no more false rows than xwave, or than one.
 """
 
+import bisect
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -88,13 +89,9 @@ def share_found(finder: Finder, image: np.ndarray, width: float) -> float:
 
 
 def at_best(peer: Callable[..., np.ndarray], image: np.ndarray, width: float, false: int) -> float:
-    """With the lowest threshold from which on it has no more false rows."""
-    allowed = THRESHOLDS[-1]
-    for threshold in THRESHOLDS[::-1]:
-        if len(peer(threshold, -image)) > false:
-            break
-        allowed = threshold
-    return share_found(partial(peer, allowed), image, width)
+    """With the lowest threshold at which it has no more false rows."""
+    first = bisect.bisect_left(THRESHOLDS, True, key=lambda t: len(peer(t, -image)) <= false)
+    return share_found(partial(peer, THRESHOLDS[min(first, len(THRESHOLDS) - 1)]), image, width)
 
 
 def injected() -> None:

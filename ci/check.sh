@@ -5,7 +5,8 @@ cd "$(dirname "$0")/.."
 # The tests start many interpreters, each of which would compile every import anew.
 unset PYTHONDONTWRITEBYTECODE
 
+sphinx-build -W -q docs build/docs &
 bash ci/lint.sh
-sphinx-build -W -q docs build/docs
+wait $!
 # Each worker starts in its own half, so that the two compile different loops.
 pytest -q -n 2 --dist worksteal

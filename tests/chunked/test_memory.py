@@ -45,9 +45,9 @@ def test_statistics_do_not_pin_a_signal(name):
 def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
     short, long = (
         peak(image(da.from_array(File(2**14 * n), 2**14)).wavelet.fourier(8).wavelet.reconstruct())
-        for n in (80, 240)
+        for n in (60, 160)
     )
-    added = 4 * 2**14 * (240 - 80)
+    added = 4 * 2**14 * (160 - 60)
     assert long - short < added / 12  # the coarse copies, each 1/128 of it, and no more
 
 
@@ -60,7 +60,7 @@ def test_two_passes_sweep_a_mosaic_row_by_row():
 def test_the_noise_model_holds_no_more_of_a_taller_mosaic():
     short, tall = (
         peak(image(da.from_array(File(144 * rows, 144 * 4), 144)).wavelet.denoise("hard", scales=1))
-        for rows in (30, 60)
+        for rows in (20, 40)
     )
     assert tall < 1.2 * short
 

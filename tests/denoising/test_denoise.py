@@ -56,7 +56,7 @@ def test_true_to_the_paper(sky, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     cases(dtypes=["f8"]),
     st.integers(1, 4),

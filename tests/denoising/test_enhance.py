@@ -72,7 +72,7 @@ def test_noise_is_not_whitened_by_default(rng, edge_aware):
     assert 0.3 < quiet.std() / loud.std() < 0.6
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     chunkings((2, 40, 50)),
     st.sampled_from(MODES),

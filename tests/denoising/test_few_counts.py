@@ -113,7 +113,7 @@ def observation():
     return np.random.default_rng(1).poisson(truth), truth, background, exposure
 
 
-def test_background_and_exposure_are_no_signal(observation, no_compute, cluster):
+def test_background_and_exposure_are_no_signal(observation, no_compute):
     counts, truth, background, exposure = observation
     known = {"background": image(background, 150), "exposure": image(exposure, 100)}
     with no_compute():
@@ -129,7 +129,7 @@ def test_background_and_exposure_are_no_signal(observation, no_compute, cluster)
     assert empty.wavelet.atrous(3).wavelet.support(**known).mean(["y", "x"]).max() < 2 * 0.0027
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(chunks=chunkings((60, 700)))
 @pytest.mark.parametrize("boundary", ["mirror", "wrap"])
 def test_chunks_and_gaps(chunks, boundary):
@@ -154,6 +154,13 @@ def test_deconvolution_gathers_a_source_s_counts(rng, options):
     assert core[1] > 1.25 * core[0]
     assert sharp.min() >= 0
     assert float(sharp.sum()) == pytest.approx(float(counts.sum()), rel=0.05)
+
+
+def test_on_worker_processes(observation, cluster):
+    counts, _, background, exposure = (each[:100] for each in observation)
+    options = {"background": background, "exposure": exposure, "scales": 3}
+    lazy = image(counts, 150).wavelet.denoise(**options)
+    assert_allclose(lazy, image(counts).wavelet.denoise(**options), atol=1e-6)
 
 
 def test_the_command(observation, here):

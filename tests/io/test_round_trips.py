@@ -118,7 +118,7 @@ def test_a_geotiff_is_compressed_and_keeps_its_colours(cog, here):
     assert sorted(path.name for path in here.iterdir()) == ["a.tif", "b.tif"]
 
 
-def test_ome_zarr(rng, cluster):
+def test_ome_zarr(rng, cluster, here):
     from ome_zarr.io import parse_url
     from ome_zarr.reader import Reader
 
@@ -131,7 +131,7 @@ def test_ome_zarr(rng, cluster):
     )
     source[0, 0, :2, :3] = np.nan
     xwave.save(source.chunk(z=1, y=125, x=250), "a.ome.zarr")
-    node = next(Reader(parse_url("a.ome.zarr"))())
+    node = next(Reader(parse_url(here / "a.ome.zarr"))())
     assert [(a["name"], a.get("unit")) for a in node.metadata["axes"]][:2] == [
         ("channel", None),
         ("z", "micrometer"),

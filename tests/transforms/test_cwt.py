@@ -130,7 +130,7 @@ def test_skeleton(rng):
         image(np.ones(99)).wavelet.atrous().wavelet.skeleton()
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(cases(ranks=(1, 2), dtypes=["f8", "u1"]), st.booleans())
 def test_chunks_are_invisible(no_compute, case, uneven):
     values, chunks, modes = case

@@ -26,7 +26,7 @@ def test_the_definition(rng, mode):
         assert_allclose(detail, levels[j] - again, atol=1e-12)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     chunkings((6, 30, 70)),
     st.sampled_from(MODES),

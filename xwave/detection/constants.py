@@ -1,4 +1,4 @@
-"""The fitted constants of the detector. `benchmarks/fit_constants.py` fits them again."""
+"""The detector's constants. `benchmarks/fit_constants.py` refits those that set its depth."""
 
 from typing import NamedTuple
 

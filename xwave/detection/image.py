@@ -71,7 +71,9 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
     scales = range(first if first and first > 2 else 1, transform.scales + 1)
     hot_pixels = first == 1 or transform.scales == 1
     trusted = not isinstance(request.noise.sigma, str | None)
-    return Search(ndim, scales, k, hot_pixels, trusted, aperture, header.saturation(image))
+    # Stated counts are searched as a rate, of which the header knows nothing.
+    saturation = math.inf if request.noise.counts else header.saturation(image)
+    return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation)
 
 
 def _job(image: xr.DataArray, request: Request) -> _Job:

@@ -15,6 +15,7 @@ from xwave.detection import bank, constants, defects, gaussians, growth, merging
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
 from xwave.kernels.atrous import has_gaps
+from xwave.kernels.jit import flat
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
 BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
@@ -82,7 +83,9 @@ class Search:
         """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
         image, rms, step = frame
         usable = np.isfinite(image) & np.isfinite(rms if any(rms.strides) else rms.flat[0])
-        image = np.array(image if usable.all() else np.where(usable, image, np.nan), order="C")
+        image = flat(image if usable.all() else np.where(usable, image, np.nan)).reshape(
+            image.shape
+        )
         out = image.copy()
         if not self.hot_pixels:
             defects.remove_spikes(image, frame.loudness(), out)
@@ -154,6 +157,9 @@ class Search:
         frame = self.cleaned(frame)
         found = self._seeds(frame, colours)
         found = found.only(found.within(core, self.stamp_reach + self.wing_reach))
+        # A seed's place is its id, so of two in one place the finer stays.
+        places = np.ravel_multi_index(tuple(found.at.T), frame.image.shape)
+        found = found.only(np.sort(np.unique(places, return_index=True)[1]))
         scene, which = self._scene(frame, found, colours), np.flatnonzero(found.within(core))
         which = which[~merging.echoes(frame.image, found, which, self.ndim, self.stamp_reach)]
         groups, touching = self._groups(found, which)

@@ -166,7 +166,8 @@ def _stream(
                         if wanted and j == steps - 1:
                             out, blank = last[image, down][corner[2] :], np.float32(np.nan)
                     else:
-                        limit = limits[limit_rows[j, b, y - top]] if wanted else room.spare
+                        # Any limit will do for the halo, but one that overlaps `target` is slow.
+                        limit = limits[limit_rows[j, b, y - top]] if wanted else own
                         target = last[image, down] if wanted else target
                         for i in range(count if j == 0 else 0):
                             target[i] = 0
