@@ -32,7 +32,7 @@ def points(flux: float) -> np.ndarray:
 
 
 def draws(mean: np.ndarray) -> Iterator[np.ndarray]:
-    return (np.random.default_rng(seed).poisson(mean) for seed in range(4))
+    return (np.random.default_rng(seed).poisson(mean) for seed in range(16))
 
 
 def detection() -> None:

@@ -120,7 +120,11 @@ def speed() -> None:
             points, tuple(rng.integers(0, size, (2, count))), 10 ** rng.uniform(1.7, 3.5, count)
         )
         image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(size=points.shape)).astype("f4")
-        times = race(8 if count < 10**4 else 3, ours=xr.DataArray(image).wavelet.detect, sep=partial(by_sep, image))
+        times = race(
+            8 if count < 10**4 else 3,
+            ours=xr.DataArray(image).wavelet.detect,
+            sep=partial(by_sep, image),
+        )
         report(
             f"{count} stars on {size}²",
             f"{times['ours']:.2f} s, {times['ours'] / times['sep']:.2f}× SEP",

@@ -143,7 +143,10 @@ def test_a_name_is_no_pattern_when_read(folder, here, name):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [*itertools.product(["path", "memory"], ["m[1].zarr", "m?.zarr", "*.zarr"]), ("s3", "m[1]*.zarr")],
+    [
+        *itertools.product(["path", "memory"], ["m[1].zarr", "m?.zarr", "*.zarr"]),
+        ("s3", "m[1]*.zarr"),
+    ],
 )
 def test_a_name_is_no_pattern_when_written(request, tmp_path, kind, name):
     options = request.getfixturevalue("s3") if kind == "s3" else {}

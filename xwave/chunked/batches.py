@@ -116,7 +116,7 @@ def batches(
     client = _client()
     threads = sum(client.nthreads().values()) if client else dask.config.get("num_workers", None)
     room = max(PLACES_A_THREAD * (threads or dask.system.CPU_COUNT), LEAST_PLACES)
-    room //= 7 if wide_halo else 1
+    room //= 10 if wide_halo else 1
     if math.prod(common) <= (room if wide_halo else reading.LARGE_GRID) or not _is_local(
         graph, firsts
     ):

@@ -55,11 +55,11 @@ def _same(block: Item) -> Item:
 
 
 def _measure(
-    graph: HighLevelGraph, wanted: Sequence[Reduction], tick: Callable[[int], object]
+    graph: HighLevelGraph, wanted: Sequence[Reduction], tick: Callable[[int], object], wide: bool
 ) -> list[Blocks]:
     """Summaries are merged where they are made, a link at a time, and the links here."""
     totals: list[dict[Index, object]] = [{} for _ in wanted]
-    for batch in batches(graph, [(each.source, each.grid) for each in wanted]):
+    for batch in batches(graph, [(each.source, each.grid) for each in wanted], wide):
         calls: list[Call] = []
         owners: list[tuple[int, Index]] = []
         for (which, lead), group in itertools.groupby(
@@ -101,9 +101,16 @@ def _reductions(graph: HighLevelGraph, names: Sequence[str]) -> dict[str, Reduct
 
 
 def _settled(
-    arrays: Sequence[LazyArray], label: str, progress: bool | None, memory: Memory
+    arrays: Sequence[LazyArray],
+    label: str,
+    progress: bool | None,
+    memory: Memory,
+    wide: bool = False,
 ) -> tuple[HighLevelGraph, str]:
-    """The arrays' graph with values in place of its statistics, and the last pass's label."""
+    """The arrays' graph with values in place of its statistics, and the last pass's label.
+
+    Work with a `wide` halo has little memory to spare, so its passes go in small patches too.
+    """
     graph, names = HighLevelGraph.merge(*(a.dask for a in arrays)), [a.name for a in arrays]
     for name, each in _reductions(graph, names).items():
         graph = _with_values(graph, each, known) if (known := memory.get(name)) else graph
@@ -117,7 +124,7 @@ def _settled(
     for number, wanted in enumerate(passes, 1):
         count = sum(math.prod(each.grid) for each in wanted)
         with progress_bar(f"pass {number} of {len(passes) + 1}, measuring", count, progress) as bar:
-            found = _measure(graph, wanted, bar.update)
+            found = _measure(graph, wanted, bar.update, wide)
         for each, blocks in zip(wanted, found):
             memory[each.name] = blocks
             graph = _with_values(graph, each, blocks)
@@ -189,8 +196,8 @@ def collect(
     if not halos.any_lazy(arguments):
         return halos.each_tile(function, arguments, tiling)
     blocks, found = summaries(function, arguments, tiling), []
-    graph, label = _settled([blocks], label, progress, {})
     wide = not halos.fits_in_block(tiling.chunks, len(modes), depth, growth=2)
+    graph, label = _settled([blocks], label, progress, {}, wide)
     with progress_bar(label, blocks.npartitions, progress) as bar:
         for batch in batches(graph, [(blocks.name, blocks.numblocks)], wide):
             found += execute(

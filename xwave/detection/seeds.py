@@ -264,9 +264,10 @@ def _level(
     """A pixel's noise, raised by as much as edges and gaps leave the filter fewer samples."""
     sigma, variance = np.float64(rms[at]), 1 / cover[at]
     if rms.strides[1] or rms.strides[2]:
-        # A map may follow the photons of the source itself, unless it is that of counts.
+        # A map may follow the photons of the source itself; that of counts, only a little.
         around = _sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room)[0]
-        sigma = max(sigma * (1 if counted else 0.8), around) if around > 0 else sigma
+        if around > 0 and not (counted and sigma > 1.15 * around):
+            sigma = max(0.8 * sigma, around)
     for axis in range(3 - probe.ndim, 3):
         for distance in (at[axis], rms.shape[axis] - 1 - at[axis]):
             if distance < probe.near:
@@ -388,7 +389,7 @@ def find(
             probe.lump * step[at],
         )
         if lump:  # the median of a few counts lies below their mean
-            sky += min(own * own / lump, lump / 4)
+            sky += min(own * own / lump, lump / 6)
         height = top - sky
         level *= _skew(height, level, lump / cover[at])
         doubt = level if trusted else max(level, spread / limits.restless)
