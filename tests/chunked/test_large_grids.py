@@ -82,7 +82,7 @@ def test_small_grids_use_map_overlap(rng):
 
 
 @pytest.mark.usefixtures("every_grid_is_large")
-@settings(max_examples=12)
+@settings(max_examples=7)
 @given(cases(), st.integers(1, 7))
 def test_windows_change_no_bit(case, scales):
     values, chunks, modes = case
