@@ -9,6 +9,7 @@ import xarray as xr
 from astropy.io import fits
 from helpers import sky_header
 
+import xwave
 from xwave.cli import main
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -76,3 +77,38 @@ def test_ctrl_c(rng, here, moment):
         said = [line for line in process.stderr if not line.startswith("import time")]
     assert len(said) == 1
     assert "interrupted" in said[0]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "detect a.npy out.csv --sigma map.tif --segments map.tif",
+        "detect a.npy out.csv --noise poisson --background map.tif --segments map.tif",
+        "denoise a.npy out.zarr --sigma map.png --plot map.png",
+        "deconvolve a.npy out.zarr --psf map.png --plot map.png",
+        "atrous ma*.png out.zarr --plot map.png",
+        "detect a.npy out.fits --segments out.fits",
+    ],
+)
+def test_no_output_replaces_an_input_or_another_output(capsys, here, command):
+    import tifffile
+    from PIL import Image
+
+    ones = np.ones((21, 21), "u1")
+    np.save("a.npy", ones)
+    tifffile.imwrite("map.tif", ones)
+    Image.fromarray(ones).save("map.png")
+    before = {path: path.read_bytes() for path in here.iterdir()}
+    with pytest.raises(SystemExit):
+        main([*command.split(), "--overwrite"])
+    assert "own inputs or outputs" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in here.iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["background", "exposure", "gain", "offset"])
+def test_a_catalogue_replaces_no_map_that_it_was_made_with(name):
+    fits.writeto("map.fits", np.ones((32, 32)))
+    counts = xr.DataArray(np.full((32, 32), 2), dims=["y", "x"])
+    found = counts.wavelet.detect(noise="poisson", **{name: xwave.open_dataarray("map.fits")})
+    with pytest.raises(ValueError, match="own input"):
+        xwave.save(found, "map.fits", overwrite=True)

@@ -65,6 +65,13 @@ def test_coherence_agrees_with_pycwt(nino, rng):
     assert four_years.median() == pytest.approx(np.pi / 4, abs=0.15)
 
 
+def test_coherence_of_two_trees_pairs_their_children(nino):
+    ours = morlet(xr.Dataset({"a": nino, "b": nino.roll(time=3)}))
+    theirs = morlet(xr.Dataset({"b": nino, "a": nino.roll(time=5)}))
+    expected = morlet(nino).wavelet.coherence(morlet(nino.roll(time=5)))
+    np.testing.assert_array_equal(ours.wavelet.coherence(theirs)["a"].phase, expected.phase)
+
+
 @pytest.mark.parametrize("wavelet", ["morlet", "g2"])
 @pytest.mark.parametrize("lag1", [0, 0.7, 0.95])
 def test_false_alarms_are_the_nominal_ones(rng, lag1, wavelet):

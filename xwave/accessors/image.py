@@ -580,7 +580,7 @@ class ImageAccessor:
         from xwave.detection.image import Request, detect
         from xwave.io.provenance import note_searched
 
-        note_searched(self._image, sigma)
+        note_searched(self._image, sigma, gain, offset, background, exposure)
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)
         return detect(self._image, request, progress)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -28,9 +29,13 @@ def _also_for_each_child(method: _Method) -> _Method:
         from xwave.transforms.collections import for_members
 
         def on_one(result: xr.Dataset | xr.DataTree, **own: Any) -> Any:
-            return method(TransformAccessor(result), *arguments, **own)
+            return method(TransformAccessor(result), **own)
 
-        return for_members(accessor._result, on_one, options)
+        # By name, so that any argument may hold a value for each child.
+        _, *named = (
+            inspect.signature(method).bind(accessor, *arguments, **options).arguments.items()
+        )
+        return for_members(accessor._result, on_one, dict(named))
 
     return wrapper  # type: ignore[return-value]
 

@@ -131,9 +131,9 @@ def _settled(
     return graph, f"pass {len(passes) + 1} of {len(passes) + 1}, {label}"
 
 
-def statistics(array: LazyArray, progress: bool | None) -> np.ndarray:
+def statistics(array: LazyArray) -> np.ndarray:
     """The values of a statistic, measured pass by pass."""
-    graph, _ = _settled([array], "", progress, {})
+    graph, _ = _settled([array], "", None, {})
     return LazyArray(graph, array.name, array.chunks, dtype=array.dtype).compute()
 
 

@@ -74,7 +74,7 @@ def info(
     """
     from xwave.cli.info import describe
 
-    for line in describe(source, variable, dims, noise, storage_options, None):
+    for line in describe(source, variable, dims, noise, storage_options):
         click.echo(line)
 
 
@@ -213,7 +213,7 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
 @options.noise
 @options.boundary_rule
 @options.job("CATALOGUE")
-def detect(segments: str | None, **settings: object) -> None:
+def detect(**settings: object) -> None:
     """List the sources in an image.
 
     CATALOGUE is .csv, .ecsv, .fits (a table) or .reg (DS9 regions).
@@ -230,9 +230,8 @@ def detect(segments: str | None, **settings: object) -> None:
     with started(settings) as (job, image):
         job.protect(job.source)
         prepare_catalogue(job.target, job.overwrite)
-        if segments:
-            job.protect(job.target, segments)
-            job.save(image.wavelet.segment(**settings), segments)
+        if job.segments:
+            job.save(image.wavelet.segment(**settings), job.segments)
         found = image.wavelet.detect(progress=job.progress, **settings)
         job.say(f"Found {len(found)} source{'s' * (len(found) != 1)}")
         job.save(found)

@@ -45,16 +45,14 @@ def _place(image: xr.DataArray) -> dict[str, str]:
     return {}
 
 
-def _noise(image: xr.DataArray, dims: list[str] | None, progress: bool | None) -> str:
+def _noise(image: xr.DataArray, dims: list[str] | None) -> str:
     array, labels = unwrap(image, dims)
     found = model.Measurement(array, Atrous(labels.dims, "mirror", 1)).found
     assert is_lazy(found)
-    return model.in_words(statistics(found, progress).reshape(-1, found.shape[-1]))
+    return model.in_words(statistics(found).reshape(-1, found.shape[-1]))
 
 
-def _lines(
-    image: xr.DataArray, noise: bool, dims: list[str] | None, progress: bool | None
-) -> Iterator[str]:
+def _lines(image: xr.DataArray, noise: bool, dims: list[str] | None) -> Iterator[str]:
     facts = {
         "dimensions": ", ".join(f"{dim}: {n}" for dim, n in image.sizes.items()),
         "type": f"{image.dtype}, {image.nbytes / 1e6:.4g} MB",
@@ -64,7 +62,7 @@ def _lines(
         "pixel size": ", ".join(_pixel_size(image)),
     } | _place(image)
     if noise:
-        facts["noise"] = _noise(image, dims, progress) if image.dtype.kind != "c" else None
+        facts["noise"] = _noise(image, dims) if image.dtype.kind != "c" else None
     for name, fact in facts.items():
         if fact:
             yield f"  {name + ':':13}{_printable(fact)}"
@@ -81,7 +79,6 @@ def describe(
     dims: list[str] | None,
     noise: bool,
     options: Options | None,
-    progress: bool | None,
 ) -> Iterator[str]:
     try:
         images = {
@@ -92,4 +89,4 @@ def describe(
     for name, image in images.items():
         yield _printable(name or image.name or "image")
         suits = len(images) == 1 or {*(dims or ())} <= {*image.dims}
-        yield from _lines(image, noise, dims if suits else None, progress)
+        yield from _lines(image, noise, dims if suits else None)

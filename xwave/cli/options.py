@@ -1,7 +1,7 @@
 """Options that several commands share, and the job that they describe."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -182,7 +182,12 @@ class Job:
     workers: int | None
     scheduler: str | None
     quiet: bool
+    segments: str | None
     _reported = ""
+
+    @property
+    def outputs(self) -> list[str]:
+        return [path for path in (self.target, self.segments, self.plot) if path]
 
     @property
     def progress(self) -> bool | None:
@@ -202,15 +207,21 @@ class Job:
     def open(self, path: str, variable: str | None = None) -> xr.DataArray:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
 
-    def protect(self, path: str, written: str | None = None) -> None:
-        """Refuse to replace an input that the result no longer refers to."""
+    def protect(self, path: str, outputs: Sequence[str] | None = None) -> None:
+        """Refuse to write over an input, to which a result may no longer refer."""
         from xwave.io import frames
         from xwave.io.location import Location
 
-        written = written or self.target
-        target, source = (Location.of(each, self.storage_options) for each in (written, path))
-        if any(map(target.overlaps, frames.listed(path, self.storage_options) or [source])):
-            raise ValueError(f"refusing to write {written}: it is one of its own inputs or outputs")
+        files = frames.listed(path, self.storage_options) or [
+            Location.of(path, self.storage_options)
+        ]
+        for output in self.outputs if outputs is None else outputs:
+            written = Location.of(output, self.storage_options)
+            # A picture may lie in a store's folder, where it harms nothing.
+            if any(map(written.holds if output is self.plot else written.overlaps, files)):
+                raise ValueError(
+                    f"refusing to write {output}: it is one of its own inputs or outputs"
+                )
 
     def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame, to: str = "") -> None:
         xwave.save(
@@ -251,8 +262,6 @@ class Job:
         path = Path(self.plot or Path(beside).with_suffix(".png"))
         if path.suffix[1:].lower() not in kinds:
             raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, got {path}")
-        if path.resolve() in (Path(self.source).resolve(), Path(self.target).resolve()):
-            raise ValueError(f"--plot {path} would overwrite the input or the output")
         if path.exists() and not self.overwrite:
             raise FileExistsError(f"{path} exists; to replace it, use --overwrite")
         if not (folder := next(each for each in path.absolute().parents if each.exists())).is_dir():
@@ -289,12 +298,15 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     from xwave.chunked.computing import watching
     from xwave.transforms.axes import choose_dims
 
-    work = Job(**{name: options.pop(name) for name in Job.__dataclass_fields__})
+    work = Job(**{name: options.pop(name, None) for name in Job.__dataclass_fields__})
     if work.workers and work.scheduler:
         raise ValueError(
             "--workers sets this machine's threads, so it does not go with --scheduler"
         )
     work.check_plot()
+    work.protect(work.source, work.outputs[1:])  # `save` itself knows what an image is made of
+    for count, output in enumerate(work.outputs):
+        work.protect(output, work.outputs[:count])
     options["dims"] = work.dims
     open_as: dict[str, Any] = {
         "dims": work.dims,

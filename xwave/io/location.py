@@ -187,9 +187,9 @@ class Location:
     def overlaps(self, other: "Location") -> bool:
         """Whether one is the other, or lies inside it."""
         a, b = self.underlying(), other.underlying()
-        return a._holds(b) or b._holds(a)
+        return a.holds(b) or b.holds(a)
 
-    def _holds(self, other: "Location") -> bool:
+    def holds(self, other: "Location") -> bool:
         if self.local and other.local and os.path.exists(self.url):
             # Hard links, mounts and case give one file many paths.
             within = (Path(other.url), *Path(other.url).parents)
