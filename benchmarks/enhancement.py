@@ -19,11 +19,13 @@ def whitening() -> None:
             denoise_coefficients=[] if k == 0 else [5, 2] + [1] * 7,
         )
         ours = partial(image.wavelet.enhance, k=k, edge_aware=edges, boundary="reflect")
-        times = race(3, ours=ours, theirs=theirs)
+        lazy = partial(image.chunk(1024).wavelet.enhance, **ours.keywords)
+        times = race(3, ours=ours, theirs=theirs, chunked=lambda lazy=lazy: lazy().compute())
         apart = np.abs(ours().to_numpy() - theirs()[0])
         report(
             f"edge_aware={edges}, k={k}",
             f"{times['theirs'] / times['ours']:.1f}× as fast | "
+            f"in chunks {times['theirs'] / times['chunked']:.1f}× | "
             f"median difference {np.median(apart):.0e}",
         )
 

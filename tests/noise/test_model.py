@@ -122,3 +122,20 @@ def test_a_radio_map(real):
     radio = xwave.open_dataarray(real("AIPS_header.fits")).squeeze().compute()
     robust = 1.4826 * np.abs(radio - radio.median()).median()
     assert radio.wavelet.estimate_noise() == pytest.approx(float(robust), rel=0.1)
+
+
+@pytest.mark.parametrize(("width", "sigma"), [(0.7, 0.2), (1, 0.1), (1.5, 0.03)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_sources_in_confusion_are_not_taken_for_correlated_noise(rng, width, sigma, sign):
+    points = (rng.random((256, 256)) < 0.25) * rng.random((256, 256)) ** -0.4
+    truth = ndimage.gaussian_filter(sign * points, width)
+    truth = (truth - truth.mean()) / truth.std()
+    noisy = image(truth + rng.normal(0, sigma, truth.shape))
+    assert noisy.wavelet.estimate_noise() < 1.5 * sigma
+    assert snr(truth, noisy.wavelet.denoise()) > snr(truth, noisy) - 0.5
+
+
+def test_a_large_image_gives_one_model_for_any_chunks(rng):
+    noise = ndimage.gaussian_filter(rng.standard_normal((1030, 2050), "f4"), 1)
+    whole, lazy = (image(noise, chunks).wavelet.estimate_noise() for chunks in (None, 701))
+    assert whole == lazy == pytest.approx(noise.std(), rel=0.08)

@@ -1,7 +1,8 @@
 """Chunks, and the little that other layers need of dask."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, overload
 
 import dask
@@ -9,7 +10,6 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task
 from dask.typing import Key
 from numpy.typing import DTypeLike
 
@@ -50,13 +50,36 @@ def meta(ndim: int, dtype: DTypeLike) -> np.ndarray:
 
 def from_tasks(
     name: str,
-    tasks: Mapping[Key, Task],
+    tasks: Mapping[Key, object],
     chunks: Chunks,
     dtype: DTypeLike,
     inputs: Sequence[da.Array],
 ) -> da.Array:
     graph = HighLevelGraph.from_collections(name, tasks, dependencies=inputs)  # type: ignore[arg-type]
     return da.Array(graph, name, chunks, meta=meta(len(chunks), dtype))
+
+
+class LateTasks(Mapping[Key, object]):
+    """A layer's tasks, made when dask first asks for them."""
+
+    def tasks(self) -> Mapping[Key, object]:
+        raise NotImplementedError
+
+    @cached_property
+    def _made(self) -> Mapping[Key, object]:
+        return self.tasks()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_made"}
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._made)
+
+    def __getitem__(self, key: Key) -> object:
+        return self._made[key]
 
 
 def upstream(graph: HighLevelGraph, names: Iterable[str]) -> HighLevelGraph:

@@ -4,8 +4,7 @@ If it shared its blocks with whatever comes next, every one of them would wait i
 statistic was known. So it works on a copy of its input's tasks, under other names.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -14,14 +13,14 @@ from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.task_spec import DataNode, GraphNode
 from dask.typing import Key
 
-from xwave.chunked.graph import Array, fingerprint, is_lazy, plain, upstream
+from xwave.chunked.graph import Array, LateTasks, fingerprint, is_lazy, plain, upstream
 from xwave.chunked.tiling import Block
 
 KEPT = "kept-"  # starts the name of a pass's result, which later passes share and never copy
 
 
-class _Copy(Mapping[Key, object]):
-    """A layer's tasks under new names, made when dask first asks for them.
+class _Copy(LateTasks):
+    """A layer's tasks under new names.
 
     `dask.graph_manipulation.clone` has this job, but leaves the references inside `Task` objects as
     they were, which breaks the graph of any sliced or rechunked array.
@@ -30,24 +29,11 @@ class _Copy(Mapping[Key, object]):
     def __init__(self, layer: Layer, inputs: Sequence[Layer], suffix: str) -> None:
         self.layer, self.inputs, self.suffix = layer, inputs, suffix
 
-    @cached_property
-    def _tasks(self) -> dict[Key, object]:
+    def tasks(self) -> dict[Key, object]:
         new = {
             key: _renamed(key, self.suffix) for each in (self.layer, *self.inputs) for key in each
         }
         return {new[key]: _rewired(task, new[key], new) for key, task in self.layer.items()}
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _Copy, (self.layer, self.inputs, self.suffix)
-
-    def __len__(self) -> int:
-        return len(self._tasks)
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self._tasks)
-
-    def __getitem__(self, key: Key) -> object:
-        return self._tasks[key]
 
 
 def _renamed(key: Any, suffix: str) -> Any:

@@ -2,9 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import dask.array as da
@@ -14,7 +13,17 @@ from dask.typing import Key
 
 from xwave.chunked import halos
 from xwave.chunked.exchange import exchanged
-from xwave.chunked.graph import Array, Chunks, Index, from_tasks, is_lazy, meta, name_for, tiles
+from xwave.chunked.graph import (
+    Array,
+    Chunks,
+    Index,
+    LateTasks,
+    from_tasks,
+    is_lazy,
+    meta,
+    name_for,
+    tiles,
+)
 from xwave.chunked.passes import KEPT, for_own_pass
 from xwave.chunked.reading import read_by_windows
 from xwave.chunked.tiling import Argument, Tiling, array_of, replaced
@@ -43,8 +52,8 @@ def summaries(
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction(Mapping[Key, Task], Generic[Summary]):
-    """The tasks that merge summaries into a statistic, made when dask first asks for them."""
+class Reduction(LateTasks, Generic[Summary]):
+    """The tasks that merge summaries into a statistic."""
 
     name: str
     chunks: Chunks
@@ -59,8 +68,7 @@ class Reduction(Mapping[Key, Task], Generic[Summary]):
         shape = [sizes[i] for sizes, i in zip(self.chunks, (*batch, *[0] * len(self.chunks)))]
         return np.asarray(self.finish(summary), np.float64).reshape(shape)
 
-    @cached_property
-    def _tasks(self) -> dict[Key, Task]:
+    def tasks(self) -> dict[Key, Task]:
         tasks, bare = [], replace(self)  # with no tasks of its own
         for batch in np.ndindex(self.grid[: self.batch]):
             blocks = np.ndindex(self.grid[self.batch :])
@@ -72,18 +80,6 @@ class Reduction(Mapping[Key, Task], Generic[Summary]):
             key = (self.name, *batch, *[0] * (len(self.grid) - self.batch))
             tasks.append(Task(key, bare.finished, batch, *before))
         return {task.key: task for task in tasks}
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return Reduction, tuple(getattr(self, name) for name in self.__dataclass_fields__)
-
-    def __len__(self) -> int:
-        return len(self._tasks)
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self._tasks)
-
-    def __getitem__(self, key: Key) -> Task:
-        return self._tasks[key]
 
 
 def reduce_windows(

@@ -9,7 +9,7 @@ import numpy as np
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import Argument, Whole
-from xwave.denoising import few_counts, local_wiener, rules
+from xwave.denoising import few_counts, learned, local_wiener, rules
 from xwave.denoising.filtering import RuleFilter
 from xwave.denoising.framelets import Levels
 from xwave.denoising.methods import Settings
@@ -22,8 +22,10 @@ from xwave.kernels.window import (
     compact,
     core_of,
     cut,
+    extended,
     float_type,
     grown,
+    padded,
     subdivided,
     whole,
     widened,
@@ -36,10 +38,13 @@ _FILL_STEPS = 4
 _STRIP = {1: (2**17,), 2: (32, 4096), 3: (2, 256, 256)}
 
 
+def _stages_depth(ndim: int, scales: int) -> int:
+    return local_wiener.depth(ndim, scales) + learned.DEPTH * learned.applies(ndim, scales)
+
+
 def local_wiener_reach(transform: Atrous) -> int:
-    return local_wiener.depth(len(transform.dims), transform.scales) + atrous.reach(
-        atrous.B3, _FILL_STEPS
-    )
+    filling = atrous.reach(atrous.B3, _FILL_STEPS)
+    return _stages_depth(len(transform.dims), transform.scales) + filling
 
 
 @dataclass(frozen=True)
@@ -189,8 +194,19 @@ def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNo
     return cut(conserved if counted.all() else np.where(counted, conserved, clean), wide)
 
 
+def _noise_in(window: Window, block: np.ndarray, scales: int, noise: Levels) -> np.ndarray:
+    """Of a block without gaps, by all the stages."""
+    if not learned.applies(len(window), scales):
+        return local_wiener.noise_in(block, window, noise, scales)
+    margin = learned.DEPTH
+    removed = local_wiener.noise_in(block, extended(window, margin), noise, scales)
+    noise = noise._replace(sigma=padded(noise.sigma, window, margin)) if noise.is_map else noise
+    change = learned.correction(padded(block, window, margin) - removed, removed, noise)
+    return removed[..., margin:-margin, margin:-margin] - change
+
+
 def _shrunk(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -> np.ndarray:
-    depth = local_wiener.depth(len(window), scales)
+    depth = _stages_depth(len(window), scales)
     inner, core = grown(window, depth), cut(block, window)
     sigma = noise.sigma
     if noise.is_map:
@@ -200,6 +216,6 @@ def _shrunk(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -
     else:
         known = sigma.max(axis=-1, keepdims=True) > 0
     levels = Levels(np.abs(sigma), noise.is_map, noise.band_factor)
-    removed = local_wiener.noise_in(fill(block, window, _FILL_STEPS, depth), inner, levels, scales)
+    removed = _noise_in(inner, fill(block, window, _FILL_STEPS, depth), scales, levels)
     clean = core - (removed if known.all() else np.where(known, removed, 0))
     return np.where(np.isfinite(core), clean, np.nan) if atrous.has_gaps(clean) else clean

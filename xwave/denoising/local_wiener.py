@@ -8,7 +8,8 @@ split each scale into 24 bands that add up to it again. Each coefficient keeps t
 of itself, where E is its band's mean energy around it, in units of the noise. The threshold τ is
 low where the same band of the next coarser scale was kept, and high where it was not. Texture too
 faint to pass τ anywhere still shows in the mean energy Ē of a much wider box, so the gain is at
-least the Wiener gain of that box, 1 − ρ / Ē. The result guides a second stage, `guided_wiener`.
+least the Wiener gain of that box, 1 − ρ / Ē. The result guides a second stage, `guided_wiener`;
+`learned` is the third.
 """
 
 import itertools
@@ -22,10 +23,10 @@ from xwave.denoising.constants import DESIGNS, Design
 from xwave.denoising.framelets import Grid, Levels, frame
 from xwave.kernels.jit import flat, jit
 from xwave.kernels.separable import Taps
-from xwave.kernels.window import Window, padded, read, subdivided, trailing
+from xwave.kernels.window import Window, extended, padded, read, subdivided, trailing
 
 _WIDE_LEVELS = 3
-_TILE = {1: (2**18,), 2: (512, 1024), 3: (128, 128, 128)}  # so that the bands stay in cache
+_TILE = {1: (2**18,), 2: (512, 512), 3: (128, 128, 128)}  # so that the bands stay in cache
 
 
 def _halved(j: int) -> bool:
@@ -249,7 +250,7 @@ def noise_in(block: np.ndarray, window: Window, noise: Levels, scales: int) -> n
     margin = guided_wiener.depth(design)
     for some in (slice(first, first + group) for first in range(0, len(block), group)):
         for tile, place in subdivided(window, _TILE[ndim]):
-            wider = tuple(s._replace(start=s.start - margin, stop=s.stop + margin) for s in tile)
+            wider = extended(tile, margin)
             removed = _tile_noise(block[some], wider, sigma[some], factors[some], noise.is_map)
             image = padded(block[some], tile, margin)
             level = padded(sigma[some], tile, margin) if noise.is_map else sigma[some]

@@ -14,8 +14,8 @@ from xwave.kernels.window import Window, cut, grown
 B3: Taps = (1 / 16, 1 / 4, 3 / 8, 1 / 4, 1 / 16)
 LINEAR: Taps = (1 / 4, 1 / 2, 1 / 4)
 
-# Beyond this the rows in flight no longer fit in cache, and whole planes do as well.
-MAX_STREAM_REACH = 256
+# Streaming pads each row by the reach, so beyond this that may not exceed the row's own length.
+_SHORT_REACH = 256
 
 
 def reach(taps: Taps, stop: int, start: int = 0) -> int:
@@ -76,8 +76,8 @@ def _streams(window: Window, taps: Taps, steps: range, margin: int = 0) -> bool:
     )
     # A lone deep step's window may be in pieces, of which streaming knows nothing.
     joined = len(steps) > 1 or (steps.start == 0 and all(len(span.held) == 1 for span in window))
-    small = reach(taps, steps.stop) <= MAX_STREAM_REACH and len(taps) <= streaming.TAPS
-    return len(window) == 2 and inside and joined and small
+    short = reach(taps, steps.stop) <= max(_SHORT_REACH, window[-1].length)
+    return len(window) == 2 and inside and joined and short and len(taps) <= streaming.TAPS
 
 
 def transform(

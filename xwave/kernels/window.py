@@ -131,6 +131,11 @@ def widened(window: Window, margin: int) -> Window:
     )
 
 
+def extended(window: Window, margin: int) -> Window:
+    """On the same block, with a core that is `margin` wider on every side, past the edges too."""
+    return tuple(s._replace(start=s.start - margin, stop=s.stop + margin) for s in window)
+
+
 def trailing(index: Iterable[slice]) -> Trailing:
     """An index for the last axes."""
     return (..., *index)

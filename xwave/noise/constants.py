@@ -11,6 +11,7 @@ class Constants(NamedTuple):
     least_width: float = 0.4  # in samples; a faint texture mimics any narrower
     patchy: float = 1.4  # how much more uneven than the finest coefficients the others may be
     rough: float = 0.28  # how far the logarithms of their variances may stray from the fit
+    skew: float = 0.04  # of the finest plane, by its deciles, beside what chance gives
     # Of variation over the image.
     uneven: float = 1.4  # the highest σ over a low one, beside what chance gives
     textured: float = 1.3  # the energy in low coefficients over that in high ones, in a texture

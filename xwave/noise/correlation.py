@@ -3,16 +3,18 @@
 Coefficients that differ in parity, odd or even along each axis, are independent under any noise
 that looks alike in a mirror. So each parity is measured in the patches where the others are quiet.
 Sources can only add to that, and the colour is fitted to it from below. Texture has a colour too,
-so the fit counts only if it behaves as noise does: see `_is_noise`.
+so the fit counts only if it behaves as noise does: see `_is_noise` and `_is_crowded`.
 """
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from xwave.kernels import atrous
 from xwave.kernels.window import Window
 from xwave.noise import colour, constants, patches
 from xwave.noise.patches import SIDE, Tally
@@ -22,15 +24,18 @@ _QUIET = 0.25  # the share of patches that are measured
 _WIDTHS = np.append(0, np.geomspace(0.25, colour.MAX_WIDTH, 48))
 _WHITE_SHARES = np.array([1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.04, 0.08, 0.14, 0.25])
 _ROUGHNESS = 0.1  # of the logarithm of a variance: how far real noise strays from the model
+_PLENTY = 2**21  # samples
+_PLANE_SAMPLES, _WIDEST_STRIDE = 2**14, 15
 
 
 def depth(ndim: int) -> int:
     return SIDE[ndim] << LEVELS[ndim] - 1
 
 
-def _stride(ndim: int, level: int) -> int:
-    """Coarser patches overlap by half, since they are few."""
-    return SIDE[ndim] << max(level - 1, 0)
+def _stride(window: Window, level: int) -> int:
+    """Coarser patches overlap by half, since they are few. A large image has some to spare."""
+    spare = math.prod(span.size for span in window) >= _PLENTY
+    return SIDE[len(window)] << max(level - 1, 0) + spare
 
 
 @lru_cache
@@ -41,18 +46,34 @@ def _parities(ndim: int) -> list[np.ndarray]:
     return [np.flatnonzero((parity == p) & (degrees.sum(1) > 1)) for p in range(2**ndim)]
 
 
-def _ordinal(values: np.ndarray) -> np.ndarray:
-    """Whole numbers that rise with the values, 1024 to an octave."""
-    return (np.abs(values).view(np.int64) >> 42) * np.where(values < 0, -1, 1)
+def _ranked(values: np.ndarray, usable: np.ndarray, bits: int) -> Tally:
+    """A histogram of signed values, with 2^bits bins to an octave."""
+    kept = np.abs(values, dtype=np.float64).view(np.int64) >> 52 - bits
+    return Tally.of((kept << 10 - bits) * np.where(values < 0, -1, 1), usable, [usable])
+
+
+def _quantiles(ranked: Tally, shares: Sequence[float]) -> np.ndarray:
+    counts = np.cumsum(ranked.sums[:, 0])
+    ordinals = ranked.keys[np.searchsorted(counts, np.multiply(shares, counts[-1]))] >> 16
+    return np.sign(ordinals) * (np.abs(ordinals) << 42).view(np.float64)
+
+
+def _finest_plane(image: np.ndarray, window: Window) -> Tally:
+    """Its samples on a lattice that is tied to the whole array's origin."""
+    apart = (math.prod(span.size for span in window) / _PLANE_SAMPLES) ** (1 / len(window))
+    stride = int(min(apart, _WIDEST_STRIDE)) | 1  # odd, to meet no pattern
+    plane = atrous.planes(image, window, atrous.B3, 1)[0][0]
+    plane = plane[tuple(slice(-span.start % stride, None, stride) for span in window)]
+    return _ranked(plane, np.where(np.isfinite(plane) & (plane != 0), 1.0, 0.0), 6)
 
 
 def summarise(image: np.ndarray, window: Window) -> list[Tally]:
-    """Of one element: a tally for each parity, grouped by level; then of ties and of means."""
+    """Of one element: a tally for each parity, by level; then of ties, means and details."""
     ndim, parities = len(window), _parities(len(window))
     nothing = np.empty(0)
     found = [[Tally.of(0, nothing, [nothing] * n)] for n in (*map(len, parities), 1, 1)]
     for level in range(LEVELS[ndim]):
-        stride = _stride(ndim, level)
+        stride = _stride(window, level)
         if not all(grid := patches.grid_of(window, level, stride)):
             continue
         coefficients, means, ties = patches.patches(
@@ -67,8 +88,8 @@ def summarise(image: np.ndarray, window: Window) -> list[Tally]:
         if level == 0:
             varied = np.where(sum(totals) > 0, 1.0, 0.0)
             found[-2].append(Tally.of(0, varied, [ties]))
-            found[-1].append(Tally.of(_ordinal(means), varied, [varied]))
-    return [patches.merged(each) for each in found]
+            found[-1].append(_ranked(means, varied, 10))
+    return [*map(patches.merged, found), _finest_plane(image, window)]
 
 
 class _Measured(NamedTuple):
@@ -79,6 +100,10 @@ class _Measured(NamedTuple):
     quiet: np.ndarray  # its variance in the quiet patches
     middling: np.ndarray  # and in the middle half
     errors: np.ndarray  # of the logarithm of `quiet`
+
+    @property
+    def high(self) -> np.ndarray:
+        return self.degrees.sum(1) > self.degrees.sum(1).max() / 2
 
 
 def _measured(tallies: list[Tally], ndim: int) -> _Measured | None:
@@ -167,8 +192,7 @@ def _fit(measured: _Measured, ndim: int) -> _Fit:
 
 def _spreads(measured: _Measured) -> tuple[float, float]:
     """The variance in middling patches over that in quiet ones: of low coefficients, and high."""
-    high = measured.degrees.sum(1) > measured.degrees.sum(1).max() / 2
-    logs = np.log(measured.middling / measured.quiet)
+    high, logs = measured.high, np.log(measured.middling / measured.quiet)
     low, finest = logs[(measured.levels <= 1) & ~high], logs[(measured.levels == 0) & high]
     return np.exp(low.mean()), np.exp(finest.mean())
 
@@ -180,7 +204,7 @@ def _is_noise(fit: _Fit, measured: _Measured) -> bool:
     # Noise is alike in every patch, or at least as uneven in all its coefficients. Texture is not.
     low_spread, high_spread = _spreads(measured)
     patchy = low_spread > limits.patchy * max(high_spread, 1)
-    strong = measured.quiet * 2.0 ** (len(widths) * measured.levels) > 0.03 * fit.variance
+    strong = measured.quiet * 2.0 ** (len(widths) * measured.levels) > 0.2 * fit.variance
     rough = fit.excess[fine & strong].std() > limits.rough if (fine & strong).any() else False
     # What smooths noise smooths all of it. An even white floor is the noise, under a texture.
     allowed = np.exp(np.interp(width, constants.WIDTHS, np.log(constants.WHITE_SHARES)))
@@ -189,23 +213,46 @@ def _is_noise(fit: _Fit, measured: _Measured) -> bool:
     return bool(clear and share <= allowed and not (patchy or rough or floor))
 
 
+def _is_crowded(fit: _Fit, finest: Tally, size: int) -> bool:
+    """Whether what looks like correlated noise is sources in confusion, which all have one sign.
+
+    A few bright ones only show in the far tails. A crowd skews most samples the same way.
+    """
+    if not finest.keys.size or fit.gain < constants.FITTED.evidence:
+        return False
+    lowest, low, middle, high, highest = _quantiles(finest, (0.002, 0.1, 0.5, 0.9, 0.998))
+    lean = (low + high - 2 * middle) * np.sign(lowest + highest - 2 * middle)
+    independent = min(finest.sums[:, 0].sum(), size / np.prod(np.maximum(2 * fit.colour[1:], 1)))
+    return bool(lean > (constants.FITTED.skew + 2.2 / math.sqrt(independent)) * (high - low))
+
+
 class Survey(NamedTuple):
     colour: np.ndarray
-    sigma: float  # the rms that goes with a colour; infinite for white noise
+    sigma: float  # the rms that goes with a colour, or that lies under a crowd; else infinite
     dark: float  # the level of the darkest patches
-    discrete: bool  # whether the noise is steps of a count or so, which no patch sees as Gaussian
+    # Whether patches can tell no more: of steps of a count or so, or where all are full of sources.
+    final: bool
+
+
+def _under_crowd(fit: _Fit, measured: _Measured, dark: float) -> Survey:
+    """The crowd has the colour, and the noise is at most the white share of it."""
+    floor, ndim = fit.colour[0] * fit.variance, len(fit.colour) - 1
+    finest = measured.quiet[(measured.levels == 0) & measured.high].mean()
+    hidden = fit.colour[0] < 0.1 and floor < 0.5 * finest  # a larger share is only a lower bound
+    return Survey(colour.white(ndim), math.sqrt(floor) if hidden else math.inf, dark, hidden)
 
 
 def finish(tallies: list[Tally], ndim: int, sure: bool) -> Survey:
     """`sure` is whether the user has said that the noise is correlated."""
-    _, count, ties = tallies[-2].group(0)
+    *_, equal, means, finest = tallies
+    _, count, ties = equal.group(0)
     if not count.sum() or ties.sum() > 0.25 * count.sum():
         return Survey(colour.white(ndim), math.inf, 0.0, True)
-    ordinals, counts = tallies[-1].keys >> 16, tallies[-1].sums[:, 0]
-    darkest = ordinals[np.searchsorted(np.cumsum(counts), 0.01 * counts.sum())]
-    dark = float(np.sign(darkest) * (np.abs(darkest) << 42).view(np.float64))
+    dark, size = _quantiles(means, [0.01]).item(), count.sum() * SIDE[ndim] ** ndim
     if measured := _measured(tallies, ndim):
         fit = _fit(measured, ndim)
+        if not sure and _is_crowded(fit, finest, size):
+            return _under_crowd(fit, measured, dark)
         if sure or _is_noise(fit, measured):
             return Survey(fit.colour, math.sqrt(fit.variance), dark, False)
     return Survey(colour.white(ndim), math.inf, dark, False)

@@ -74,7 +74,7 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return np.ldexp(fractions.astype(np.float32).astype(float), exponents)
 
 
-def _finish_first(found: _First, ndim: int, sure: bool) -> np.ndarray:
+def _finish_first(found: _First, ndim: int, sure: bool, blurred: bool) -> np.ndarray:
     """For each element: its colour, its darkest level, its unit of brightness and a first σ.
 
     The unit is 0 where the second pass can tell nothing.
@@ -84,7 +84,9 @@ def _finish_first(found: _First, ndim: int, sure: bool) -> np.ndarray:
     out[:, 0], out[:, -1] = 1, clipped
     for row, tallies in zip(out, found.tallies):
         survey = correlation.finish(tallies, ndim, sure)
-        if row[-1] > 0 and not survey.discrete:
+        if survey.final:
+            row[-1] = row[-1] if blurred else min(row[-1], survey.sigma)
+        elif row[-1] > 0:
             sigma = row[-1] if math.isinf(survey.sigma) else survey.sigma
             row[:] = (*survey.colour, survey.dark, 2 * sigma, sigma)
     return _rounded(out)
@@ -189,7 +191,7 @@ class Measurement:
         self._modes = modes
         depth = max(correlation.depth(ndim), white.depth(transform, 1))
         summarise = partial(_summarise_first, transform=transform)
-        finish = partial(_finish_first, ndim=ndim, sure=correlated)
+        finish = partial(_finish_first, ndim=ndim, sure=correlated, blurred=blurred)
         first = reduce_windows(summarise, _merge_first, finish, [array], modes, depth, ndim + 4)
         self.found = reduce_windows(
             _summarise_second, _merge_second, partial(_finish_second, gain=gain, blurred=blurred),
