@@ -27,9 +27,9 @@ def pair(rng):
 def test_it_gains_a_decibel_on_stars_and_keeps_their_flux(rng, monkeypatch, width):
     truth, noise = stars(rng), ndimage.gaussian_filter(rng.normal(size=(160, 160)), width)
     noisy = image(truth + noise / noise.std())
-    clean = noisy.wavelet.denoise()
+    clean = noisy.wavelet.denoise(boundary="wrap")
     monkeypatch.setattr(learned, "applies", lambda ndim, scales: False)
-    assert snr(truth, clean) > snr(truth, noisy.wavelet.denoise()) + 1
+    assert snr(truth, clean) > snr(truth, noisy.wavelet.denoise(boundary="wrap")) + 1
     assert float(clean.sum()) == pytest.approx(float(noisy.sum()), rel=2e-3)
 
 

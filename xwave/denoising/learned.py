@@ -176,7 +176,8 @@ def correction(clean: np.ndarray, removed: np.ndarray, noise: Levels) -> np.ndar
     for which, terms in enumerate(weights()):
         chosen = np.flatnonzero(nearest == which)
         for some in (chosen[first : first + group] for first in range(0, len(chosen), group)):
-            for tile, _ in subdivided(whole(out.shape, ["nearest"] * 2), _TILE):
-                core, wide = ([slice(s.start, s.stop + n) for s in tile] for n in (0, 2 * DEPTH))
-                out[(some, *core)] = _of_tile(terms, *(each[(some, *wide)] for each in arrays))
+            for tile, place in subdivided(whole(out.shape, ["nearest"] * 2), _TILE):
+                rows, columns = (slice(span.start, span.stop + 2 * DEPTH) for span in tile)
+                own = (each[some, rows, columns] for each in arrays)
+                out[(some, *place)] = _of_tile(terms, *own)
     return out.reshape(*batch, *out.shape[1:])

@@ -21,12 +21,13 @@ import numpy as np
 from xwave.denoising import guided_wiener
 from xwave.denoising.constants import DESIGNS, Design
 from xwave.denoising.framelets import Grid, Levels, frame
-from xwave.kernels.jit import flat, jit
+from xwave.kernels.jit import flat, jit, leaf
 from xwave.kernels.separable import Taps
 from xwave.kernels.window import Window, extended, padded, read, subdivided, trailing
 
 _WIDE_LEVELS = 3
-_TILE = {1: (2**18,), 2: (512, 512), 3: (128, 128, 128)}  # so that the bands stay in cache
+# So that the bands stay in cache. A plane's has room for the margin of the last stage.
+_TILE = {1: (2**18,), 2: (560, 1088), 3: (128, 128, 128)}
 
 
 def _halved(j: int) -> bool:
@@ -66,6 +67,11 @@ def depth(ndim: int, scales: int) -> int:
     )
 
 
+@leaf
+def _bounded_square(value: float) -> float:
+    return value * value if value * value < np.float32(1e12) else np.float32(1e12)  # type: ignore[return-value]
+
+
 @jit
 def _energy(band: np.ndarray, noise: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
     """(band / noise)², bounded. `noise` has one value a row, or one a sample."""
@@ -74,13 +80,10 @@ def _energy(band: np.ndarray, noise: np.ndarray, factors: np.ndarray, out: np.nd
         if levels.size == 1:
             scale = factor / levels[0]
             for i in range(values.size):
-                energy[i] = values[i] * scale
+                energy[i] = _bounded_square(values[i] * scale)
         else:
             for i in range(values.size):
-                energy[i] = values[i] * (factor / levels[i])
-        for i in range(values.size):
-            square = energy[i] * energy[i]
-            energy[i] = square if square < np.float32(1e12) else np.float32(1e12)
+                energy[i] = _bounded_square(values[i] * (factor / levels[i]))
 
 
 @jit
@@ -171,7 +174,7 @@ def _band_noise(
     energy, rows = np.empty_like(values), (math.prod(batch), -1)
     _energy(
         flat(values).reshape(rows),
-        flat(level.astype(dtype)).reshape(rows),
+        flat(level.astype(dtype, copy=False)).reshape(rows),
         (1 / factors).astype(dtype),
         energy.reshape(rows),
     )

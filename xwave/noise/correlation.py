@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.kernels import atrous
-from xwave.kernels.window import Window
+from xwave.kernels.window import Window, cut, grown
 from xwave.noise import colour, constants, patches
 from xwave.noise.patches import SIDE, Tally
 
@@ -62,8 +62,10 @@ def _finest_plane(image: np.ndarray, window: Window) -> Tally:
     """Its samples on a lattice that is tied to the whole array's origin."""
     apart = (math.prod(span.size for span in window) / _PLANE_SAMPLES) ** (1 / len(window))
     stride = int(min(apart, _WIDEST_STRIDE)) | 1  # odd, to meet no pattern
-    plane = atrous.planes(image, window, atrous.B3, 1)[0][0]
-    plane = plane[tuple(slice(-span.start % stride, None, stride) for span in window)]
+    lattice = tuple(slice(-span.start % stride, None, stride) for span in window)
+    near = grown(window, atrous.reach(atrous.B3, 1))
+    smooth = atrous.smooth(cut(image, window, near), near, grown(window, 0), atrous.B3, 0)
+    plane = cut(image, window)[lattice] - smooth[lattice]
     return _ranked(plane, np.where(np.isfinite(plane) & (plane != 0), 1.0, 0.0), 6)
 
 

@@ -22,7 +22,7 @@ from xwave.transforms.atrous.transform import Atrous
 
 MIN_SAMPLES = 1024  # of a batch element: fewer show nothing beyond doubt, and are only clipped
 _BLURRED_SHARE = 0.75  # of the first plane's σ: the least that white noise has, under a PSF
-_TILE = {1: (2**18,), 2: (512, 512), 3: (64, 64, 64)}  # so that patches stay in cache
+_TILE = {1: (2**18,), 2: (512, 2048), 3: (64, 64, 64)}  # so that patches stay in cache
 
 Tallies = list[list[Tally]]  # for each batch element
 
