@@ -14,6 +14,7 @@ from xwave.transforms.labels import Labels
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
 _LEAST_STARS = 5
+_PHASE = 0.003  # of the wings
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}
 
 
@@ -46,8 +47,10 @@ def _fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     starts = np.flatnonzero(np.diff(table["element"])) + 1
     images = zip(*(np.split(column, starts) for column in table.values()))
     wings = np.concatenate([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
-    flux, error = table["shape"][:, FLUX] * (1 + wings), table["flux_error"] * (1 + wings)
-    differs = np.abs(table["total"] - flux) > 3 * table["total_error"]
+    flux = table["shape"][:, FLUX] * (1 + wings)
+    # A Gaussian that fits less well is also less steady: under noise, and with its place in a pixel.
+    error = np.hypot(table["flux_error"] * (1 + wings) ** 1.75, _PHASE * wings * flux)
+    differs = np.abs(table["total"] - flux) > 4 * table["total_error"]
     grown = np.where(wings > 0, differs & (table["total"] > 0), table["winged"])
     return np.where(grown, table["total"], flux), np.where(grown, table["total_error"], error)
 

@@ -201,7 +201,7 @@ def grow(
             ratio = min(math.sqrt(max(gain, 0) / before), 0.78)
             tail = ratio / (1 - ratio)
         out[r, TOTAL], error = _extrapolated(shells, last, tail, fitted[FLUX])
-        out[r, TOTAL_ERROR] = math.hypot(error, _TAIL_DOUBT * tail * gain * (last > _LEAST))
+        out[r, TOTAL_ERROR] = math.hypot(error, _TAIL_DOUBT * tail * gain)
         out[r, OUTER_SKY] = fitted[SKY] + shells[last, 1]
         out[r, UNFINISHED] = unfinished and tail * gain > 0.1 * out[r, TOTAL]
         out[r, EXTENT] = 0
