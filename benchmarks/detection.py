@@ -89,7 +89,7 @@ def bright() -> None:
 
 
 def profiles() -> None:
-    """25 of each, at S/N 300."""
+    """100 of each, at S/N 300."""
     y, x = np.ogrid[-127.7:128, -128.2:127]
     r = np.hypot(x, y / 0.8)
     for name, light in {
@@ -98,8 +98,8 @@ def profiles() -> None:
         "de Vaucouleurs, the same": ndimage.gaussian_filter(np.exp(-7.67 * (r / 8) ** 0.25), 1.3),
     }.items():
         light = light * 300 / np.linalg.norm(light)
-        image = np.tile(light, (5, 5)) + np.random.default_rng(0).normal(size=(1280, 1280))
-        rows = xr.DataArray(image).wavelet.detect().nlargest(25, "significance")
+        image = np.tile(light, (10, 10)) + np.random.default_rng(0).normal(size=(2560, 2560))
+        rows = xr.DataArray(image).wavelet.detect().nlargest(100, "significance")
         report(
             name,
             f"flux bias {rows.flux.median() / light.sum() - 1:+.1%} | "

@@ -195,3 +195,14 @@ def test_a_crowded_infrared_field(real):
     field = xwave.open_dataarray(real("gc_2mass_j.fits"))
     assert len(field.wavelet.detect()) > 5000
     assert len((-field).wavelet.detect()) < 20
+
+
+@pytest.mark.parametrize(("width", "correlation"), [(3, 0), (8, 0), (6, 1)])
+def test_a_noisy_strip_too_thin_for_the_map_gives_few_rows(rng, width, correlation):
+    y, x = np.mgrid[:256, :256]
+    noise = ndimage.gaussian_filter(rng.normal(size=x.shape), correlation)
+    level = np.where((x < width) | (np.abs(y - 0.4 * x - 60) < width / 2), 6, 1)
+    star = 150 * np.exp(-((x - 100) ** 2 + (y - 100) ** 2) / 4.5)
+    found = image(star + level * noise / noise.std()).wavelet.detect()
+    assert len(found) <= 6
+    assert np.hypot(found.x - 100, found.y - 100).min() < 0.5

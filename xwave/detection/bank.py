@@ -36,6 +36,13 @@ def _circle(count: int, turn: float) -> np.ndarray:
     return np.stack([np.zeros(count), np.sin(angles), np.cos(angles)], axis=1)
 
 
+# Offsets (y, x) along straight lines through a peak.
+LINE_REACH = 20
+LINES = np.rint(
+    _circle(_DIRECTIONS, 0)[:, None, 1:] * np.arange(-LINE_REACH, LINE_REACH + 1)[:, None]
+).astype(np.int64)
+
+
 def _sphere(count: int, turn: float) -> np.ndarray:
     """Half of it, on a golden spiral."""
     heights, angles = (np.arange(count) + 0.5) / count, 2.39996 * np.arange(count) + np.pi * turn

@@ -15,7 +15,6 @@ from xwave.noise.counts import BlockCounts
 from xwave.noise.levels import BlockNoise
 
 _TILE = {2: (2100, 2100), 3: (260, 260, 260)}  # larger blocks are cut, to bound the memory
-_CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
 
 
 class _Tile(NamedTuple):
@@ -118,14 +117,17 @@ class Detector:
     ) -> Iterator[tuple[_Tile, Table]]:
         """`shown` is the clutter, `numbers` counts the batch elements, and `counts` are stated."""
         block, search, ndim = as_float(block), self.search, len(window)
-        modelled = [noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
-        colours = np.concatenate(np.broadcast_arrays(*modelled, shown[..., :1])[:-1], axis=-1)
-        colours = np.maximum(colours, shown - _CHANCE * colours)
-        colours = np.broadcast_to(colours, block.shape[:-ndim] + colours.shape[-ndim:])
+        each = np.ones(block.shape[:-ndim] + (1,) * ndim)
+        factors = [each * noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
+        modelled, shown = np.concatenate(factors, axis=-1), each * shown
+        grains = each * noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)
         sizes = (1,) * (3 - ndim) + tuple(span.size for span in window)
         for tile in _tiles(window, block.shape, search.depth + margin):
-            own = colours[tile.element].ravel().copy()
-            table = search.sources(tile.frame(block, noise), own, tile.core(margin))
+            own = tile.element
+            colours = clutter.Colours.of(
+                modelled[own].ravel(), shown[own].ravel(), grains[own].item()
+            )
+            table = search.sources(tile.frame(block, noise), colours, tile.core(margin))
             if counts:
                 _in_units_of_data(table, tile, BlockCounts.of(counts, block.dtype))
             table["seed"] = table["seed"] + tile.origin

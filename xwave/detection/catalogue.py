@@ -48,7 +48,7 @@ def _fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     images = zip(*(np.split(column, starts) for column in table.values()))
     wings = np.concatenate([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
     flux = table["shape"][:, FLUX] * (1 + wings)
-    # A Gaussian that fits less well is also less steady: under noise, and with its place in a pixel.
+    # A Gaussian that fits less well varies more: with the noise, and with its place in a pixel.
     error = np.hypot(table["flux_error"] * (1 + wings) ** 1.75, _PHASE * wings * flux)
     differs = np.abs(table["total"] - flux) > 4 * table["total_error"]
     grown = np.where(wings > 0, differs & (table["total"] > 0), table["winged"])

@@ -6,6 +6,7 @@ elsewhere hide nothing.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,6 +20,21 @@ _RANGES = np.geomspace(2, 2e4, 25)
 _CALM = 0.5  # the share of the samples that count
 _TAIL = np.array([0.05, 0.25])
 _LEAST_SAMPLES = 50
+_CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
+_LEAST_GRAIN = 0.25  # the fit of smoothed noise says little of its finest differences
+
+
+class Colours(NamedTuple):
+    """An image's noise, over white noise of its rms."""
+
+    modelled: np.ndarray  # under each filter
+    shown: np.ndarray  # the same, with the clutter
+    grain: float  # in the finest differences
+
+    @classmethod
+    def of(cls, modelled: np.ndarray, measured: np.ndarray, grain: float) -> "Colours":
+        shown = np.maximum(modelled, measured - _CHANCE * modelled)
+        return cls(modelled, shown, max(grain, _LEAST_GRAIN))
 
 
 def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray:

@@ -13,7 +13,8 @@ class Constants(NamedTuple):
     pointed: float = 0.3  # of its height, that a peak on a slope must fall within 1.5σ
     above_ridge: float = 0.75  # of k, that it must stand above any ridge through it
     restless: float = 1.7  # how much more than the noise the sky may vary, by chance
-    rough: float = 1.15  # and how much more the pixels may
+    strip: float = 1.7  # and how much more the pixels on a line may
+    rough: float = 1.15  # on a noisier line, the factor on the noise that a peak must stand out of
     narrow: float = 0.08  # of k, added for each of the finest filters, which make the most trials
     # Of a peak, what known sources must leave for it to be another. Gaussians are only a model.
     own_source: float = 0.3

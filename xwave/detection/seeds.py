@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from xwave.detection.bank import GAP_REACH, Probe
+from xwave.detection.bank import GAP_REACH, LINES, Probe
 from xwave.detection.constants import Constants
 from xwave.kernels.jit import jit, leaf
 
@@ -19,7 +19,6 @@ Vector = tuple[float, float, float]
 # A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
 HEIGHT, LEVEL, DOUBT, SKY, WIDTH = range(11, 16)
 _LEAST_SAMPLES = 8
-_PATCH = 5  # how far round a faint peak the noise is looked at again
 
 
 @leaf
@@ -284,15 +283,36 @@ def _skew(height: float, level: float, lump: float) -> float:
 
 
 @leaf
-def _rougher(image: np.ndarray, at: Point, sigma: float) -> bool:
-    """Whether the pixels round `at` are noisier than that, as in a strip too thin for the map."""
-    votes, z = 0, at[0]
-    for y in range(at[1] - _PATCH, at[1] + _PATCH):
-        for x in range(at[2] - _PATCH, at[2] + _PATCH):
-            twist = _at(image, z, y, x) + _at(image, z, y + 1, x + 1)
-            twist = abs(twist - _at(image, z, y + 1, x) - _at(image, z, y, x + 1)) / 2
-            votes += int(twist > 0.6745 * sigma) - int(twist <= 0.6745 * sigma)  # the median
-    return votes > 0
+def _vote(image: np.ndarray, z: int, y: int, x: int, sigma: float) -> int:
+    """1 if four pixels there differ more than they mostly do in white noise; else −1."""
+    twist = _at(image, z, y, x) + _at(image, z, y + 1, x + 1)
+    twist = abs(twist - _at(image, z, y + 1, x) - _at(image, z, y, x + 1)) / 2
+    return int(twist > 0.6745 * sigma) - int(twist <= 0.6745 * sigma)  # 0 in a gap
+
+
+@leaf
+def _in_noisy_strip(image: np.ndarray, at: Point, sky: float, sigma: float, grain: float) -> bool:
+    """Whether some line through `at` is noisier than `sigma`, as a rim too thin for the map is.
+
+    A line of stars is rough too, but only noise also falls below the sky.
+    """
+    z, votes = at[0], 0
+    for y in range(at[1] - 2, at[1] + 2):
+        for x in range(at[2] - 2, at[2] + 2):
+            votes += _vote(image, z, y, x, grain * sigma)
+    if votes < -12:  # which spares most sources the rest
+        return False
+    for line in LINES:
+        votes, dark = 0, 0
+        for i in range(len(line)):
+            y, x = at[1] + line[i, 0], at[2] + line[i, 1]
+            votes += _vote(image, z, y, x, grain * sigma) + _vote(
+                image, z, y - 1, x - 1, grain * sigma
+            )
+            dark += _at(image, z, y, x) < sky - sigma
+        if votes > 0 and dark > 2:
+            return True
+    return False
 
 
 @leaf
@@ -352,6 +372,7 @@ def _mostly_below(plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, 
 
 @jit
 def find(
+    raw: np.ndarray,
     image: np.ndarray,
     whole: np.ndarray,
     plane: np.ndarray,
@@ -359,6 +380,8 @@ def find(
     rms: np.ndarray,
     step: np.ndarray,
     unit: float,
+    modelled: float,
+    grain: float,
     k: float,
     probe: Probe,
     trusted: bool,
@@ -367,8 +390,9 @@ def find(
 ) -> np.ndarray:
     """A row for each seed. The plane's noise is `unit` times `rms`.
 
-    Unless that is `trusted`, a sky that varies more raises it. `whole` is what was smoothed: the
-    image with its masked cores filled.
+    Unless that is `trusted`, a sky that varies more raises it. Without the clutter, `unit` would
+    be `modelled`; for `grain`, see `clutter.Colours`. The `raw` image still has its hot pixels.
+    `whole` is what was smoothed: the image with its masked cores filled.
     """
     hints = _hints(plane, rms, limits.hint * k * unit, probe.near)
     rows, count = np.zeros((len(hints), WIDTH)), 0
@@ -395,9 +419,6 @@ def find(
         doubt = level if trusted else max(level, spread / limits.restless)
         if not height > k * doubt:
             continue
-        bearable = limits.rough * height / (k * probe.norm)
-        if not (trusted or lump) and height < 5 * k * own and _rougher(image, at, bearable):
-            continue
         sloping = tilt != (0.0, 0.0, 0.0)
         if sloping and _drop(plane, at, probe) < limits.pointed * height - level:
             continue
@@ -407,6 +428,12 @@ def find(
         if not _summit(plane, image, whole, at, tilt, dip, probe.far, seen, queue, moments):
             continue
         if np.abs(moments[0]).max() >= stray:
+            continue
+        # The noise at which it would be no source; but no less than chance may feign.
+        bearable = rms[at] * max(
+            limits.rough * height / (k * level) * unit / modelled, limits.strip
+        )
+        if not (trusted or lump) and _in_noisy_strip(raw, at, sky, bearable, grain):
             continue
         row = rows[count]
         row[HEIGHT], row[LEVEL], row[DOUBT], row[SKY] = height, level, doubt, sky

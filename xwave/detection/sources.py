@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.detection import bank, constants, defects, gaussians, growth, merging, seeds
+from xwave.detection.clutter import Colours
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
 from xwave.kernels.atrous import has_gaps
@@ -91,7 +92,7 @@ class Search:
             defects.remove_spikes(image, frame.loudness(), out)
         return Frame(out, rms, step)
 
-    def _seeds(self, frame: Frame, colours: np.ndarray) -> Seeds:
+    def _seeds(self, raw: np.ndarray, frame: Frame, colours: Colours) -> Seeds:
         image, rms, step = frame
         known, k = Seeds.of(np.empty((0, seeds.WIDTH)), 0), self.thresholds
         rounding = 8 * float(np.finfo(image.dtype).eps)
@@ -101,8 +102,9 @@ class Search:
             defects.fill_cores(image, frame.loudness(), whole)
         for i, (own, plane, cover) in enumerate(bank.smoothed(whole, self.filters)):
             rows = seeds.find(
-                image, whole, plane, cover, rms, step, own.norm * colours[i], k[i],
-                own.probe, self.trusted, rounding, constants.FITTED,
+                raw, image, whole, plane, cover, rms, step, own.norm * colours.shown[i],
+                own.norm * colours.modelled[i], colours.grain, k[i], own.probe,
+                self.trusted, rounding, constants.FITTED,
             )  # fmt: skip
             known = merging.merged(known, Seeds.of(rows, i), self.filters, k, image.shape)
         return known
@@ -149,18 +151,15 @@ class Search:
         groups[np.searchsorted(which, i[few]), 1 + rank[few]] = j[few]
         return groups, touching
 
-    def sources(self, frame: Frame, colours: np.ndarray, core: np.ndarray) -> Table:
-        """Those whose seeds lie within `core`: the first and the last place, plus one.
-
-        `colours` has each filter's noise over that of white noise.
-        """
-        frame = self.cleaned(frame)
-        found = self._seeds(frame, colours)
+    def sources(self, frame: Frame, colours: Colours, core: np.ndarray) -> Table:
+        """Those whose seeds lie within `core`: the first and the last place, plus one."""
+        raw, frame = flat(frame.image).reshape(frame.image.shape), self.cleaned(frame)
+        found = self._seeds(raw, frame, colours)
         found = found.only(found.within(core, self.stamp_reach + self.wing_reach))
         # A seed's place is its id, so of two in one place the finer stays.
         places = np.ravel_multi_index(tuple(found.at.T), frame.image.shape)
         found = found.only(np.sort(np.unique(places, return_index=True)[1]))
-        scene, which = self._scene(frame, found, colours), np.flatnonzero(found.within(core))
+        scene, which = self._scene(frame, found, colours.shown), np.flatnonzero(found.within(core))
         which = which[~merging.echoes(frame.image, found, which, self.ndim, self.stamp_reach)]
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
@@ -169,7 +168,7 @@ class Search:
         k = (self.thresholds[found.filter] * found.doubt / found.level)[which]
         real = fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k
         which, fits, ceilings, touching = (each[real] for each in (which, fits, ceilings, touching))
-        table = self._measured(scene, found.only(which), which, fits, ceilings, colours)
+        table = self._measured(scene, found.only(which), which, fits, ceilings, colours.shown)
         table["flags"] += BLENDED * touching
         return table
 
