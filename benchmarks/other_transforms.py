@@ -25,9 +25,8 @@ def speed() -> None:
         ("4096²", in_memory(4096)),
         ("2^24 samples", xr.DataArray(np.tile(signal, 16))),
     ):
-        times = race(
-            xwave=data.wavelet.dwt, pywt=partial(pywt.wavedecn, data.to_numpy(), "db2", level=3)
-        )
+        peer = partial(pywt.wavedecn, data.to_numpy(), "db2", level=3)
+        times = race(15, xwave=data.wavelet.dwt, pywt=peer)
         report(
             f"dwt of {name}",
             f"{times['xwave']:.2f} s, {times['xwave'] / times['pywt']:.2f}× PyWavelets' time",

@@ -137,6 +137,10 @@ class Transform(ABC):
     def forward(self, array: Array) -> tuple[Sequence[Array], Array | None]:
         """The detail planes, finest first, and the smooth one."""
 
+    def forward_gapless(self, array: Array) -> tuple[Sequence[Array], Array | None]:
+        """`forward`, of an array that is known to have no gaps and need not be searched again."""
+        return self.forward(array)
+
     def inverse(
         self, details: Mapping[float, Array], smooth: Array | None, weights: Sequence[float]
     ) -> Array:

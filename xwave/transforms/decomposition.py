@@ -35,11 +35,14 @@ class Decomposition:
 
     @classmethod
     def of(cls, array: Array, labels: Labels, transform: Transform) -> "Decomposition":
-        gaps = None
-        if not transform.shows_gaps and may_have_gaps(array):
+        if transform.shows_gaps:
+            planes, gaps = transform.forward(array), None
+        elif may_have_gaps(array):
+            planes = transform.forward(array)
             gaps = map_windows(_gaps, [array], transform.modes, 0, bool)
-        details, smooth = transform.forward(array)
-        return cls(transform, labels, transform.scale_labels, details, smooth, gaps)
+        else:
+            planes, gaps = transform.forward_gapless(array), None
+        return cls(transform, labels, transform.scale_labels, *planes, gaps)
 
     @property
     def complete(self) -> bool:

@@ -113,8 +113,11 @@ class Separable(Decimated):
         return self._analyse(window, block[0], sizes)
 
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
+        distance = self._filters()[0].size * 2**self.scales
+        return self.forward_gapless(filled(array, self.modes, distance))
+
+    def forward_gapless(self, array: Array) -> tuple[Sequence[Array], Array]:
         ndim, details = len(self.dims), []
-        array = filled(array, self.modes, self._filters()[0].size * 2**self.scales)
         for level in self.scale_labels:
             sizes = self._sizes(level)
             if is_lazy(array):
