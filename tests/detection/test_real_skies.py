@@ -108,6 +108,18 @@ def test_flux_is_the_total(rng, profile, within):
     )
 
 
+@pytest.mark.parametrize(("offset", "flux", "width"), [(14, 3e3, 1), (12, 2e4, 3), (15, 1e4, 3)])
+def test_a_knot_does_not_claim_the_light_of_a_galaxy_that_fills_the_frame(rng, offset, flux, width):
+    x, y = X[:200, :200] - 100, Y[:200, :200] - 100
+    disc = ndimage.gaussian_filter(450 * np.exp(-np.hypot(x, y) / 6), 1.2)
+    galaxy, knot = disc + 420 * bell(1.5)(x, y), bell(width)(x - offset, y)
+    rows = detect(galaxy + flux * knot / knot.sum(), rng).sort_values("x")
+    assert len(rows) == 2
+    assert rows.flux.iloc[0] == pytest.approx(galaxy.sum() + flux, rel=0.15)
+    assert 0.8 * flux < rows.flux.iloc[1] < 2 * flux
+    assert rows.background.iloc[1] > 10
+
+
 def test_faint_stars_get_the_wings_of_bright_ones(rng):
     star = moffat(*np.ogrid[-20:20, -20:20])
     rows = detect(np.kron(np.repeat([[600], [8]], [2, 8], 0) * np.ones(10), star), rng)

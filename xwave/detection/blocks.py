@@ -72,7 +72,8 @@ def _in_units_of_data(table: Table, tile: _Tile, counts: BlockCounts) -> None:
         own[at] if np.ndim(own) else own for own in map(tile.of, (counts.unit, counts.zero))
     )
     table["shape"][:, FLUX] *= unit
-    for name in {*table} & {"flux_error", "total", "total_error", "peak", "background", "aperture"}:
+    scaled = {"flux_error", "total", "total_error", "peak", "background", "pedestal", "aperture"}
+    for name in scaled & {*table}:
         table[name] = (table[name].T * unit).T
     table["background"] += zero
 

@@ -7,52 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from xwave.detection import header
-from xwave.detection.gaussians import CENTRE, FLUX, LOGS, RHO, size_of
+from xwave.detection.fluxes import fluxes, with_light_counted_once
+from xwave.detection.gaussians import CENTRE, LOGS, RHO
 from xwave.detection.positions import world_coordinates
-from xwave.detection.sources import BLENDED, BRIGHT, Table
+from xwave.detection.sources import Table
 from xwave.transforms.labels import Labels
 
-_ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
-_LEAST_STARS = 5
-_PHASE = 0.003  # of the wings
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}
-
-
-def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
-    """For each row of one image, the share of a star's flux that its Gaussian misses, or 0.
-
-    A faint star has the wings of the bright ones, though it cannot show them.
-    """
-    sizes = np.log(size_of(table["shape"], ndim))
-    excess = table["total"] / table["shape"][:, FLUX] - 1
-    clean = (
-        (table["significance"] > BRIGHT) & (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
-    )
-    if clean.sum() < _LEAST_STARS:
-        return np.zeros(len(sizes))
-    unlike = np.abs(sizes - np.quantile(sizes[clean], 0.35))
-    stars = np.flatnonzero(clean & (unlike < _ALIKE))
-    # The brighter half knows best.
-    stars = stars[np.argsort(-table["significance"][stars])][: max(len(stars) // 2, _LEAST_STARS)]
-    if len(stars) < _LEAST_STARS:
-        return np.zeros(len(sizes))
-    typical = np.median(excess[stars])
-    error = 1.86 * np.median(np.abs(excess[stars] - typical)) / np.sqrt(len(stars) - 1)
-    is_star = unlike < _ALIKE + 3 / table["significance"]
-    return is_star * typical * (typical > max(3 * error, 0.01))
-
-
-def _fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The fit's, which is the more precise, unless the curve of growth shows it to be wrong."""
-    starts = np.flatnonzero(np.diff(table["element"])) + 1
-    images = zip(*(np.split(column, starts) for column in table.values()))
-    wings = np.concatenate([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
-    flux = table["shape"][:, FLUX] * (1 + wings)
-    # A Gaussian that fits less well varies more: with the noise, and with its place in a pixel.
-    error = np.hypot(table["flux_error"] * (1 + wings) ** 1.75, _PHASE * wings * flux)
-    differs = np.abs(table["total"] - flux) > 4 * table["total_error"]
-    grown = np.where(wings > 0, differs & (table["total"] > 0), table["winged"])
-    return np.where(grown, table["total"], flux), np.where(grown, table["total_error"], error)
 
 
 def _ellipses(shapes: np.ndarray) -> Table:
@@ -67,7 +28,7 @@ def _columns(table: Table, image: xr.DataArray, labels: Labels) -> Table:
     ndim = len(labels.dims)
     axes = dict(zip("xyz"[:ndim], (2, 1, 0)))
     columns = {name: table["centre"][:, axis] for name, axis in axes.items()}
-    columns["flux"], columns["flux_error"] = _fluxes(table, ndim)
+    columns["flux"], columns["flux_error"] = fluxes(table, ndim)
     columns |= {name: table[name] for name in ("significance", "scale")}
     columns |= _ellipses(table["shape"])
     columns |= {name: table[name] for name in ("flags", "id", "peak", "background")}
@@ -95,7 +56,8 @@ def catalogue(
             values -= image.sizes[dim] * np.floor((values + 0.5) / image.sizes[dim])
     order = np.lexsort((table["id"], *centre.T[::-1], table["element"]))
     table = {name: column[order] for name, column in table.items()}
-    columns = _columns(table, image, labels)
+    periods = [image.sizes[dim] * (mode == "wrap") for dim, mode in zip(labels.dims, modes)]
+    columns = _columns(with_light_counted_once(table, periods), image, labels)
     shape = [image.sizes[dim] for dim in labels.batch]
     indices = np.unravel_index(table["element"], shape) if shape else ()
     pixels = {dim: values[order] for dim, values in pixels.items()} | dict(

@@ -1,6 +1,7 @@
 """Photometry on the samples themselves: peaks, apertures, and the wings that a Gaussian misses."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,12 +86,20 @@ def inspect(scene: Scene, which: np.ndarray, shapes: np.ndarray, skies: np.ndarr
     return out
 
 
+class _Shell(NamedTuple):
+    area: float
+    mean: float
+    error: float  # were the noise white
+    spread: float  # between its highest and lowest quadrants
+    tilt: float  # how far the lowest lies below both the mean and its opposite
+
+
 @jit
 def _shell(
     scene: Scene, s: int, fitted: np.ndarray, ceiling: float, region: np.ndarray,
     inner: float, outer: float, reach: int,
-) -> tuple[float, float, float]:  # fmt: skip
-    """Between two radii of `region`: the samples' number, and their mean residual and its error.
+) -> _Shell:  # fmt: skip
+    """The residual between two radii of `region`.
 
     Beyond the core the mean is that of the two middle quadrants, which an unknown neighbour spares.
     """
@@ -98,7 +107,7 @@ def _shell(
     metric, own, first = _metric(region), _metric(fitted), _metric(guess)
     height, first_height = _height(fitted, ndim), _height(guess, ndim)
     (deep, high, wide), sums = _box(region, outer, ndim, reach), np.zeros((2, 4))
-    area, variance = 0, 0.0
+    area, variance = 0.0, 0.0
     for z in range(-deep, deep + 1):
         for y in range(-high, high + 1):
             for x in range(-wide, wide + 1):
@@ -119,15 +128,18 @@ def _shell(
                     sums[1, quadrant] += 1
                     variance += np.float64(scene.rms[place]) ** 2
                     variance += scene.step[s] * max(model + others, 0)
-    count, total, low, top, filled = 0.0, 0.0, np.inf, -np.inf, 0
+    count, total, low, top, filled, lowest = 0.0, 0.0, np.inf, -np.inf, 0, 0
     for quadrant in range(4):
         if sums[1, quadrant]:
             mean = sums[0, quadrant] / sums[1, quadrant]
             count, total, filled = count + sums[1, quadrant], total + mean, filled + 1
+            lowest = quadrant if mean < low else lowest
             low, top = min(low, mean), max(top, mean)
     if inner > 0 and filled == 4:
-        return area, (total - low - top) / 2, 1.09 * math.sqrt(variance) / count
-    return area, sums[0].sum() / count, math.sqrt(variance) / count
+        middle, opposite = (total - low - top) / 2, sums[0, 3 - lowest] / sums[1, 3 - lowest]
+        tilt = min(middle - low, (opposite - low) / 2)
+        return _Shell(area, middle, 1.09 * math.sqrt(variance) / count, top - low, tilt)
+    return _Shell(area, sums[0].sum() / count, math.sqrt(variance) / count, np.inf, 0.0)
 
 
 TOTAL, TOTAL_ERROR, OUTER_SKY, EXTENT, UNFINISHED = range(5)
@@ -174,17 +186,22 @@ def grow(
             if 1.1 * inner * widest > reach:
                 unfinished = last == i - 1
                 break
-            area, mean, error = _shell(
+            area, mean, error, spread, tilt = _shell(
                 scene, which[r], fitted, ceilings[r], fitted, inner, outer, reach
             )
             if np.isnan(mean):
                 break
             nearest = np.abs(colours[0] - size * outer / 3).argmin()
-            shells[i, 0], shells[i, 1], shells[i, 2] = area, mean, error * colours[1, nearest]
+            # A source that fills the image is itself most of the clutter, but its quadrants agree.
+            error = min(error * colours[1, nearest], 2 * (error + spread))
+            shells[i, 0], shells[i, 1], shells[i, 2] = area, mean, error
             if i <= _LEAST:
                 last = i
                 continue
             (gain, error), (before, doubt) = _gain(shells, i), _gain(shells, i - 1)
+            # Light that is higher to one side than it falls outwards is a host's or a neighbour's.
+            if tilt - 4 * shells[i, 2] > abs(shells[i - 1, 1] - mean):
+                break
             # A curve that levels off and then steepens again has met something else.
             if falling and gain > before + 2 * error:
                 break
@@ -226,8 +243,10 @@ def apertures(
         circle[Z], circle[Y], circle[X] = fitted[Z], fitted[Y], fitted[X]
         widest = math.exp(max(fitted[LOG_Y], fitted[LOG_X], fitted[LOG_Z]))
         inner = max(radius + 1, min(6 * widest, reach / 2))
-        _, sky, doubt = _shell(scene, s, fitted, np.inf, circle, inner, 1.5 * inner + 2, reach)
-        sky, doubt = (fitted[SKY], 0.0) if np.isnan(sky) else (fitted[SKY] + sky, doubt)
+        ring = _shell(scene, s, fitted, np.inf, circle, inner, 1.5 * inner + 2, reach)
+        sky, doubt = (
+            (fitted[SKY], 0.0) if np.isnan(ring.mean) else (fitted[SKY] + ring.mean, ring.error)
+        )
         total, variance, area = 0.0, 0.0, 0.0
         deep, high, wide = _box(circle, radius + 1, ndim, reach)
         for z in range(-deep, deep + 1):

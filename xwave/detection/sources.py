@@ -211,6 +211,7 @@ class Search:
             "scale": np.array([each.scale for each in self.filters])[own.filter],
             "peak": np.where(np.isnan(peak), height, peak - sky),
             "background": sky,
+            "pedestal": fits[:, gaussians.SKY] - sky,
             "extent": np.fmax(isophote, extent * winged),
             "flags": flags.astype(int),
         }
