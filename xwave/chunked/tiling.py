@@ -103,9 +103,9 @@ def replaced(argument: Present, array: Array) -> Present:
 
 
 def assemble(read: Callable[[Place], np.ndarray], pieces: Sequence[Sequence[slice]]) -> np.ndarray:
-    """One block from what `read` gives for each combination of ranges."""
+    """One block from what `read` gives for each combination of ranges along its last axes."""
     blocks = [read(place) for place in itertools.product(*pieces)]
-    for axis in reversed(range(len(pieces))):
+    for axis in range(-1, -len(pieces) - 1, -1):
         if (n := len(pieces[axis])) > 1:
             join = np.ma.concatenate if np.ma.isMaskedArray(blocks[0]) else np.concatenate
             blocks = [join(blocks[i : i + n], axis) for i in range(0, len(blocks), n)]

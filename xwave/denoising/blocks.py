@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from xwave.chunked.graph import Array
+from xwave.chunked.graph import Array, Place
 from xwave.chunked.halos import map_windows
-from xwave.chunked.tiling import Argument, Whole
+from xwave.chunked.tiling import Argument, Whole, assemble
 from xwave.denoising import few_counts, learned, local_wiener, rules
 from xwave.denoising.filtering import RuleFilter
 from xwave.denoising.framelets import Levels
@@ -28,7 +28,6 @@ from xwave.kernels.window import (
     padded,
     subdivided,
     whole,
-    widened,
 )
 from xwave.noise.levels import BlockNoise, Noise
 from xwave.noise.moments import moments_of, typical
@@ -188,7 +187,13 @@ def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNo
     step = np.broadcast_to(np.where(counted, noise.step, 1), block.shape)
     variance, wide = photons.variance_of(noise.sigma, block), grown(window, margin)
     rms = np.where(counted, few_counts.rms(variance, step, window), noise.sigma)
-    clean = _shrunk(widened(window, margin), block, scales, noise._replace(sigma=rms))
+
+    def shrunk(place: Place) -> np.ndarray:
+        piece = tuple(s._replace(start=p.start, stop=p.stop) for s, p in zip(window, place))
+        return _shrunk(piece, block, scales, noise._replace(sigma=rms))
+
+    # A margin that wraps is denoised where it lies, since the coarse grids go by position.
+    clean = assemble(shrunk, [[slice(*held) for held in span.held] for span in wide])
     parts = (cut(each, window, wide) for each in (block, variance, step))
     conserved = few_counts.conserved(wide, clean, *parts)
     return cut(conserved if counted.all() else np.where(counted, conserved, clean), wide)

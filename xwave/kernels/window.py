@@ -123,14 +123,6 @@ def grown(window: Window, depth: int | Sequence[int]) -> Window:
     return tuple(span.grown(d) for span, d in zip(window, depths))
 
 
-def widened(window: Window, margin: int) -> Window:
-    """On the same block, with a core of what `grown` holds."""
-    return tuple(
-        span._replace(start=wide.held[0][0], stop=wide.held[0][0] + wide.length)
-        for span, wide in zip(window, grown(window, margin))
-    )
-
-
 def extended(window: Window, margin: int) -> Window:
     """On the same block, with a core that is `margin` wider on every side, past the edges too."""
     return tuple(s._replace(start=s.start - margin, stop=s.stop + margin) for s in window)
