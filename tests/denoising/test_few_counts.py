@@ -144,7 +144,7 @@ def test_chunks_and_gaps(chunks, boundary):
 
 
 def test_a_halo_that_wraps_round_the_whole_axis_leaves_no_seam(rng):
-    counts, options = image(rng.poisson(0.3, (24, 1050))), {"boundary": "wrap", "noise": "poisson"}
+    counts, options = image(rng.poisson(0.3, (40, 1050))), {"boundary": "wrap", "noise": "poisson"}
     assert_array_equal(
         counts.chunk(x=400).wavelet.denoise(**options), counts.wavelet.denoise(**options)
     )
