@@ -51,6 +51,15 @@ def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
     assert long - short < added / 12  # the coarse copies, each 1/128 of it, and no more
 
 
+def test_a_pyramid_s_split_filters_share_their_first_pass():
+    reads = []
+    strip = da.zeros((16, 6 * 600), chunks=600, dtype="f4").map_blocks(
+        lambda block: reads.append(1) or block, meta=np.empty((0, 0), "f4")
+    )
+    image(strip).wavelet.pyramid(2, wavelet="energy").compute(scheduler="sync")
+    assert len(reads) == 2 * 6
+
+
 def test_two_passes_sweep_a_mosaic_row_by_row():
     mosaic = image(da.from_array(File(32 * 24, 32 * 24), 32))
     clean = mosaic.wavelet.denoise("hard", scales=1, noise="gaussian")

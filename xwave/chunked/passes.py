@@ -9,6 +9,7 @@ from typing import Any
 
 import dask.array as da
 from dask.core import keys_in_tasks, subs
+from dask.graph_manipulation import wait_on
 from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.task_spec import DataNode, GraphNode
 from dask.typing import Key
@@ -76,9 +77,25 @@ def _same(block: Block) -> Block:
     return block
 
 
+def _kept(own: da.Array) -> da.Array:
+    return own.map_blocks(_same, meta=own._meta, name=f"{KEPT}{own.name}")
+
+
 def keep(array: Array) -> Array:
     """Make a small array the result of a pass, however it is computed."""
     if not is_lazy(array) or array.name.startswith(KEPT):
         return array
-    own = _copied(plain(array), array.name)
-    return own.map_blocks(_same, meta=own._meta, name=f"{KEPT}{own.name}")
+    return _kept(_copied(plain(array), array.name))
+
+
+def keep_together(arrays: Sequence[Array]) -> list[Array]:
+    """`keep` for lazy arrays that share one pass. None is ready before all are.
+
+    Otherwise the work after one could start, and hold its blocks for the work after another.
+    """
+    if len(arrays) < 2:
+        return [keep(array) for array in arrays]
+    lazy = [plain(array) for array in arrays if is_lazy(array)]
+    owner = fingerprint([array.name for array in lazy])
+    copies = wait_on(*(_copied(array, owner) for array in lazy))
+    return [_kept(own) for own in copies]

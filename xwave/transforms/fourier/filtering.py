@@ -8,7 +8,7 @@ import numpy as np
 
 from xwave.chunked import halos
 from xwave.chunked.graph import Array, Chunks, chunked_as, is_lazy, regular
-from xwave.chunked.passes import keep
+from xwave.chunked.passes import keep_together
 from xwave.chunked.tiling import Argument, OwnWindow, Tiling, halo
 from xwave.kernels.window import Span, Window, as_float, cut, float_type, whole
 from xwave.transforms.fourier.resampling import Grid, resampled, source_span
@@ -146,18 +146,24 @@ class Job(NamedTuple):
         return possible and not small and reach(response, ndim) > limit
 
 
-def _lowest(job: Job) -> dict[Response, Array]:
-    """The lowest frequencies of each result that needs them apart, on the coarse grid."""
-    if not (wide := list(filter(job.splits, job.responses))):
-        return {}
+def _coarse_copy(job: Job) -> Array:
     (coarse, fine), ndim = job.grids, len(job.modes)
     chunks = shrunk_chunks(job.array, [grid.size for grid in coarse], _FACTOR[ndim], least=1)
     low = decimate(job.array, Below(job.low_band), fine, coarse, chunks)
     coarser = (regular(n, MAX_HALO[ndim]) for n in low.shape[-ndim:])
-    low = keep(chunked_as(low, (*chunks[:-ndim], *coarser)))
-    responses = [Stretched(r, tuple(grid.spacing for grid in coarse)) for r in wide]
-    (parts,) = filter_all(Job(low, [grid.mode for grid in coarse], responses))
-    return dict(zip(wide, map(keep, parts)))
+    return chunked_as(low, (*chunks[:-ndim], *coarser))
+
+
+def _lowest(jobs: Sequence[Job]) -> list[dict[Response, Array]]:
+    """By job, the lowest frequencies of each result that needs them apart, on a coarse grid."""
+    wide = [list(filter(job.splits, job.responses)) for job in jobs]
+    split = [job._replace(responses=own) for job, own in zip(jobs, wide) if own]
+    parts: list[Array] = []
+    for job, low in zip(split, keep_together([_coarse_copy(job) for job in split])):
+        spacings, modes = zip(*((grid.spacing, grid.mode) for grid in job.grids[0]))
+        parts += filter_all(Job(low, modes, [Stretched(r, spacings) for r in job.responses]))[0]
+    kept = iter(keep_together(parts))
+    return [{response: next(kept) for response in own} for own in wide]
 
 
 def _with_the_rest(job: Job, lowest: dict[Response, Array]) -> list[Array]:
@@ -192,4 +198,4 @@ def filter_all(*jobs: Job) -> list[list[Array]]:
     the lowest frequencies need only a coarse copy, and the smooth rest has a short kernel. That
     takes two passes, which the jobs share.
     """
-    return [_with_the_rest(job, _lowest(job)) for job in jobs]
+    return [_with_the_rest(*each) for each in zip(jobs, _lowest(jobs))]
