@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Every benchmark that needs no real image. It takes an hour on two cores, and 12 GB of scratch.
+# Every benchmark that needs no real image. It takes 80 minutes on two cores, and 12 GB of scratch.
 set -euo pipefail
 cd "$(dirname "$0")"
 
