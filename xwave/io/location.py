@@ -203,7 +203,10 @@ class Location:
     def zarr_store(self) -> Any:  # a Store, which the types of xarray do not admit
         if self.local:
             return LocalStore(self.url, read_only=True)
-        return FsspecStore.from_url(self.url, self.options, read_only=True)
+        store = FsspecStore.from_url(self.url, self.options, read_only=True)
+        if self.url.startswith("zip://"):  # older versions of fsspec report a missing member so
+            store.allowed_exceptions += (KeyError,)
+        return store
 
 
 def _each(request: Callable[[str], object], names: Iterable[str]) -> None:

@@ -86,15 +86,17 @@ def _tiles_in(path: str, shape: tuple[int, ...], dtype: np.dtype) -> RawFile:
 
 def _compress(raw: str, path: str, image: xr.DataArray, cog: bool) -> None:
     floats = image.dtype.kind == "f"
+    plain = not floats and image.dtype.itemsize == 8  # libtiff 4.3 has no predictor for these
     options = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
     if cog:
         options |= {
             "driver": "COG",
-            "predictor": "yes",
+            "predictor": "no" if plain else "yes",
             "resampling": "average" if floats else "nearest",
         }
     with open_raster(raw) as source:
-        own = {} if cog else _LAYOUT | _colours(image) | {"predictor": 3 if floats else 2}
+        predictor = 1 if plain else 3 if floats else 2
+        own = {} if cog else _LAYOUT | _colours(image) | {"predictor": predictor}
         with quietly():
             require("rasterio.shutil", "tiff").copy(source, path, **own | options)
         with open_raster(path) as made:
