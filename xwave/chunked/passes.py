@@ -96,6 +96,7 @@ def keep_together(arrays: Sequence[Array]) -> list[Array]:
     if len(arrays) < 2:
         return [keep(array) for array in arrays]
     lazy = [plain(array) for array in arrays if is_lazy(array)]
+    assert len(lazy) == len(arrays)
     owner = fingerprint([array.name for array in lazy])
     copies = wait_on(*(_copied(array, owner) for array in lazy))
     return [_kept(own) for own in copies]

@@ -244,9 +244,9 @@ def apertures(
         widest = math.exp(max(fitted[LOG_Y], fitted[LOG_X], fitted[LOG_Z]))
         inner = max(radius + 1, min(6 * widest, reach / 2))
         ring = _shell(scene, s, fitted, np.inf, circle, inner, 1.5 * inner + 2, reach)
-        sky, doubt = (
-            (fitted[SKY], 0.0) if np.isnan(ring.mean) else (fitted[SKY] + ring.mean, ring.error)
-        )
+        sky, doubt = fitted[SKY], 0.0
+        if not np.isnan(ring.mean):
+            sky, doubt = sky + ring.mean, ring.error
         total, variance, area = 0.0, 0.0, 0.0
         deep, high, wide = _box(circle, radius + 1, ndim, reach)
         for z in range(-deep, deep + 1):

@@ -86,19 +86,21 @@ def _tiles_in(path: str, shape: tuple[int, ...], dtype: np.dtype) -> RawFile:
 
 def _compress(raw: str, path: str, image: xr.DataArray, cog: bool) -> None:
     floats = image.dtype.kind == "f"
-    plain = not floats and image.dtype.itemsize == 8  # libtiff 4.3 has no predictor for these
-    options = {"compress": "deflate", "bigtiff": "if_safer", "num_threads": "all_cpus"}
+    predicts = floats or image.dtype.itemsize < 8  # libtiff 4.3 cannot, for 64-bit integers
+    options: dict[str, object] = {
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        "num_threads": "all_cpus",
+    }
     if cog:
-        options |= {
-            "driver": "COG",
-            "predictor": "no" if plain else "yes",
-            "resampling": "average" if floats else "nearest",
-        }
+        options |= {"driver": "COG", "resampling": "average" if floats else "nearest"}
+    else:
+        options |= _LAYOUT | _colours(image)
+    if predicts:
+        options["predictor"] = "yes" if cog else 3 if floats else 2
     with open_raster(raw) as source:
-        predictor = 1 if plain else 3 if floats else 2
-        own = {} if cog else _LAYOUT | _colours(image) | {"predictor": predictor}
         with quietly():
-            require("rasterio.shutil", "tiff").copy(source, path, **own | options)
+            require("rasterio.shutil", "tiff").copy(source, path, **options)
         with open_raster(path) as made:
             for _, window in made.block_windows(1):
                 if made.read(window=window).tobytes() != source.read(window=window).tobytes():
