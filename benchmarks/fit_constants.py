@@ -142,7 +142,16 @@ def detect() -> None:
         found, false = score(xr.DataArray(image).wavelet.detect()[["x", "y"]].to_numpy(), truth)
         return found - false / len(truth)
 
-    guards = ("least_dip", "pointed", "above_ridge", "restless", "strip", "rough", "own_source")
+    guards = (
+        "least_dip",
+        "pointed",
+        "above_ridge",
+        "restless",
+        "strip",
+        "rough",
+        "own_source",
+        "matching",
+    )
     climb(detection.FITTED, merit, guards)  # this field has none of what they guard against
 
 

@@ -119,15 +119,19 @@ class Detector:
         """`shown` is the clutter, `numbers` counts the batch elements, and `counts` are stated."""
         block, search, ndim = as_float(block), self.search, len(window)
         each = np.ones(block.shape[:-ndim] + (1,) * ndim)
-        factors = [each * noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
-        modelled, shown = np.concatenate(factors, axis=-1), each * shown
-        grains = each * noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)
+        smoothed = [noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
+        modelled = [
+            noise.contrast_factor(f.scale - 1, f.taps, f.probe.ring[:, -ndim:])
+            for f in search.filters
+        ]
+        grain = noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)
+        factors = [
+            np.concatenate([each * part for part in parts], axis=-1)
+            for parts in (smoothed, modelled, [shown], [grain])
+        ]
         sizes = (1,) * (3 - ndim) + tuple(span.size for span in window)
         for tile in _tiles(window, block.shape, search.depth + margin):
-            own = tile.element
-            colours = clutter.Colours.of(
-                modelled[own].ravel(), shown[own].ravel(), grains[own].item()
-            )
+            colours = clutter.Colours.of(*(own[tile.element].ravel() for own in factors))
             table = search.sources(tile.frame(block, noise), colours, tile.core(margin))
             if counts:
                 _in_units_of_data(table, tile, BlockCounts.of(counts, block.dtype))

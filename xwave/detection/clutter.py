@@ -27,14 +27,22 @@ _LEAST_GRAIN = 0.25  # the fit of smoothed noise says little of its finest diffe
 class Colours(NamedTuple):
     """An image's noise, over white noise of its rms."""
 
-    modelled: np.ndarray  # under each filter
-    shown: np.ndarray  # the same, with the clutter
+    smoothed: np.ndarray  # under each filter
+    modelled: np.ndarray  # the same, of a sample's height above its sky
+    shown: np.ndarray  # that, with the clutter
     grain: float  # in the finest differences
 
     @classmethod
-    def of(cls, modelled: np.ndarray, measured: np.ndarray, grain: float) -> "Colours":
+    def of(
+        cls, smoothed: np.ndarray, modelled: np.ndarray, measured: np.ndarray, grain: np.ndarray
+    ) -> "Colours":
         shown = np.maximum(modelled, measured - _CHANCE * modelled)
-        return cls(modelled, shown, max(grain, _LEAST_GRAIN))
+        return cls(smoothed, modelled, shown, max(grain.item(), _LEAST_GRAIN))
+
+    @property
+    def photometric(self) -> np.ndarray:
+        """For sums, whose sky lies too far out to cancel any correlated noise."""
+        return np.maximum(self.smoothed, self.shown)
 
 
 def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray:

@@ -339,6 +339,7 @@ def _gather(
     MISFIT,  # what is left beyond noise, as a share of the source
     WIDTH,
 ) = range(8, 17)
+CENTRE_ERRORS = [Z_ERROR, Y_ERROR, X_ERROR]
 
 
 @jit
@@ -395,6 +396,15 @@ def _counted(
     return shapes[0, FLUX] + left / information, math.sqrt(1 / information + sky_variance)
 
 
+@leaf
+def _settled(before: np.ndarray, after: np.ndarray, ndim: int) -> bool:
+    """Whether a fit's widths changed too little for its stamp to matter, given its S/N."""
+    high, wide = after[LOG_Y] - before[LOG_Y], after[LOG_X] - before[LOG_X]
+    snr = after[FLUX] * math.sqrt(_unit_height(after, ndim) / 2)
+    grown = max(high, wide, after[LOG_Z] - before[LOG_Z])
+    return grown < 0.2 and abs(high + wide) < max(30 / snr, 0.03)
+
+
 @jit
 def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
     """A row for each group of seeds, of which the first is the source; -1 fills a short one.
@@ -419,12 +429,12 @@ def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
         step = scene.step[s] / scene.noise[s]
         # The fit's unit of noise leaves out the source's own counts, so the prior makes up for it.
         prior = _SHAPE_PRIOR * (1 + 2 * step * start[0, FLUX] * _unit_height(start[0], ndim))
-        for _ in range(3):  # anew, while the source outgrows its stamp
+        # Anew, until the stamp suits the source: what a Gaussian takes of wings depends on that.
+        for _ in range(4):
             before = shapes[0].copy()
             count = _gather(scene, s, before, start, ceilings[r], stamp)
             _optimise(stamp, count, sky, shapes, start, prior)
-            if max(shapes[0, LOG_Z] - before[LOG_Z], shapes[0, LOG_Y] - before[LOG_Y],
-                   shapes[0, LOG_X] - before[LOG_X]) < 0.2:  # fmt: skip
+            if _settled(before, shapes[0], ndim):
                 break
         _judge(stamp, count, sky, shapes, out[r])
         floor = (scene.rms[scene.at[s, 0], scene.at[s, 1], scene.at[s, 2]] / scene.noise[s]) ** 2

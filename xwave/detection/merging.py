@@ -13,8 +13,6 @@ from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
 
 # In σ of the smoothed source: what lies under a seed, and what may add to its height.
 _UNDER, _FELT = 2.0, 3.5
-_GLARE, _GLARE_REACH = 15, 20  # a ratio of brightness; σ of the brighter
-_CROSS = np.array([(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)])
 
 
 class Seeds(NamedTuple):
@@ -25,22 +23,29 @@ class Seeds(NamedTuple):
     doubt: np.ndarray  # the same, raised where the sky round it is restless
     sky: np.ndarray
     filter: np.ndarray  # its place in the bank
+    significance: np.ndarray  # under the filter that showed it best
+    best: np.ndarray  # the place of that
 
     @classmethod
     def of(cls, rows: np.ndarray, number: int) -> "Seeds":
         height, level, doubt, sky = rows[:, seeds.HEIGHT :].T
         at, shape = rows[:, :3].astype(np.int64), rows[:, 3 : seeds.HEIGHT]
-        return cls(at, shape, height, level, doubt, sky, np.full(len(rows), number))
+        own = np.full(len(rows), number)
+        return cls(at, shape, height, level, doubt, sky, own, height / level, own)
 
     def only(self, chosen: np.ndarray) -> "Seeds":
         return Seeds(*(each[chosen] for each in self))
 
+    def credited(self, which: np.ndarray, others: "Seeds") -> "Seeds":
+        """With the significance of `others` at `which`, where that is the higher."""
+        significance, best = self.significance.copy(), self.best.copy()
+        higher = others.significance > significance[which]
+        significance[which[higher]] = others.significance[higher]
+        best[which[higher]] = others.best[higher]
+        return self._replace(significance=significance, best=best)
+
     def within(self, box: np.ndarray, margin: int = 0) -> np.ndarray:
         return ((box[0] - margin <= self.at) & (self.at < box[1] + margin)).all(axis=1)
-
-    @property
-    def significance(self) -> np.ndarray:
-        return self.height / self.level
 
 
 def pairs(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +83,8 @@ def merged(
 
     distance = np.linalg.norm(apart + new.shape[j][:, CENTRE] - theirs[:, CENTRE], axis=1)
     under = np.linalg.norm(apart, axis=1) <= _UNDER * own.size
-    same = under & (distance < np.maximum(size_of(theirs, own.ndim), 1))
+    stray = 2 * own.size / new.significance[j]  # how far noise may move the new one
+    same = under & (distance < np.hypot(np.maximum(size_of(theirs, own.ndim), 1), stray))
     shares = blurred_at(theirs, apart, own.variance, own.ndim)
     for axis, end in itertools.product(range(3 - own.ndim, 3), (0, 1)):  # their mirror images
         ours, others = (each[:, axis] - end * (size[axis] - 1) for each in (new.at[j], known.at[i]))
@@ -87,7 +93,12 @@ def merged(
         )
     beyond, left = (new.height - for_each_new(each) for each in (shares * ~under, shares))
     rivals = np.sqrt(for_each_new(under * known.significance[i] ** 2))
-    wins = beyond / new.level > rivals
+    # Where the noise is correlated a fine filter shows a source best, but misjudges its shape.
+    norms = np.array([each.norm for each in bank])[known.filter[i]]
+    matches = same & (for_each_new(under)[j] == 1)
+    matches &= beyond[j] / own.norm > known.height[i] / norms
+    matches &= new.significance[j] > limits.matching * known.significance[i]
+    wins = (beyond / new.level > rivals) | (for_each_new(matches) > 0)
     bar = k[new.filter] * new.doubt
     wins &= (beyond > bar) & ((left > bar) | (for_each_new(under) <= 1))
     stands = left > np.maximum(bar, limits.own_source * new.height)
@@ -99,29 +110,5 @@ def merged(
     faded = known.height[i] - (peak - sky) < limits.kept * k[known.filter[i]] * known.level[i]
     kept = np.ones(len(known.at), bool)
     kept[i[under & (wins & added)[j] & (same | faded)]] = False
+    new = new.credited(j[matches], known.only(i[matches]))
     return Seeds(*map(np.concatenate, zip(known.only(kept), new.only(added))))
-
-
-def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int) -> np.ndarray:
-    """Whether each of `which` is part of a far brighter source's rings or spikes.
-
-    It is if the image is about as high at two of the three places a quarter turn apart round that.
-    """
-    peaks = blurred_at(found.shape, found.shape[:, CENTRE], 0, ndim)
-    bright = np.flatnonzero(found.significance > _GLARE * found.significance.min(initial=np.inf))
-    j, i = pairs(found.at[which], found.at[bright], reach)
-    j, i = which[j], bright[i]
-    arm = found.at[j] - found.at[i] - found.shape[i][:, CENTRE]
-    close = np.linalg.norm(arm, axis=1) < _GLARE_REACH * size_of(found.shape[i], ndim)
-    close &= (peaks[i] > _GLARE * peaks[j]) & (
-        found.significance[i] > _GLARE * found.significance[j]
-    )
-    j, i, arm = j[close], i[close], arm[close]
-    heights = []
-    for _ in range(4):
-        places = found.at[i] + np.rint(found.shape[i][:, CENTRE] + arm).astype(int)
-        patch = np.clip(places[:, None] + _CROSS, 0, np.array(image.shape) - 1)
-        heights.append(image[tuple(patch.T)].mean(axis=0, dtype=float) - found.sky[j])
-        arm = arm[:, [0, 2, 1]] * [1, 1, -1]
-    alike = (heights[1:] > 0.5 * heights[0]) & (heights[1:] < 2 * heights[0])
-    return np.isin(which, j[alike.sum(axis=0) >= 2])

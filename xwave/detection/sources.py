@@ -11,7 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection import bank, constants, defects, gaussians, growth, merging, seeds
+from xwave.detection import (
+    bank,
+    constants,
+    defects,
+    gaussians,
+    glare,
+    growth,
+    merging,
+    scatter,
+    seeds,
+)
 from xwave.detection.clutter import Colours
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
@@ -22,6 +32,7 @@ EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
 BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
 WINGED = 4  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
+_COLOURED = 1.1  # a filter's noise, over that of white noise
 _TOUCHING = 2.5  # σ of each
 
 Table = dict[str, np.ndarray]
@@ -79,6 +90,12 @@ class Search:
     def depth(self) -> int:
         """How far from a seed the image matters to its row."""
         return defects.DEPTH + merging.depth(self.filters) + self.stamp_reach + self.wing_reach
+
+    @property
+    def glare_reach(self) -> int:
+        """As far as the halo holds a star's seed, and the image on its other side."""
+        across = (self.depth - defects.DEPTH - glare.MARGIN) // 2
+        return min(self.stamp_reach + self.wing_reach, across)
 
     def cleaned(self, frame: Frame) -> Frame:
         """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
@@ -160,7 +177,7 @@ class Search:
         places = np.ravel_multi_index(tuple(found.at.T), frame.image.shape)
         found = found.only(np.sort(np.unique(places, return_index=True)[1]))
         scene, which = self._scene(frame, found, colours.shown), np.flatnonzero(found.within(core))
-        which = which[~merging.echoes(frame.image, found, which, self.ndim, self.stamp_reach)]
+        which = which[~glare.echoes(frame.image, found, which, self.ndim, self.glare_reach)]
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
         ceilings = np.minimum(first[:, growth.CEILING], self.saturation)
@@ -168,7 +185,7 @@ class Search:
         k = (self.thresholds[found.filter] * found.doubt / found.level)[which]
         real = fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k
         which, fits, ceilings, touching = (each[real] for each in (which, fits, ceilings, touching))
-        table = self._measured(scene, found.only(which), which, fits, ceilings, colours.shown)
+        table = self._measured(scene, found.only(which), which, fits, ceilings, colours)
         table["flags"] += BLENDED * touching
         return table
 
@@ -179,22 +196,29 @@ class Search:
         which: np.ndarray,
         fits: np.ndarray,
         ceilings: np.ndarray,
-        colours: np.ndarray,
+        colours: Colours,
     ) -> Table:
         shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
         peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
-        winged = fits[:, gaussians.WINGS] > WINGED
+        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, self.ndim)
+        # Where the noise is plainly white, the fit's errors are exact.
+        doubtful = (colours.photometric[own.filter] > _COLOURED) | (own.doubt > own.level)
+        on_flux, on_centre = factors = np.ones((2, len(which)))
+        factors[:, doubtful] = scatter.factors(
+            scene, which[doubtful], shapes[doubtful], height[doubtful], self.wing_reach
+        )
+        flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
+        winged = fits[:, gaussians.WINGS] > WINGED * np.maximum(on_flux, 1)
         wanted = winged | (own.significance > BRIGHT)
         widths = np.sqrt([each.variance for each in self.filters])
         wings = np.full((len(which), 5), np.nan)
         wings[wanted] = growth.grow(
             scene, which[wanted], fits[wanted], ceilings[wanted],
-            np.stack([widths, colours]), self.wing_reach,
+            np.stack([widths, colours.photometric]), self.wing_reach,
         )  # fmt: skip
         total, total_error, outer_sky, extent, unfinished = wings.T
         winged &= total > 0
         sky = np.where(winged, outer_sky, sky)
-        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, self.ndim)
         isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
         poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & (unfinished == 1))
         saturated = (ceilings < self.saturation) | (peak >= self.saturation)
@@ -202,13 +226,13 @@ class Search:
         table = {
             "seed": own.at,
             "shape": shapes,
-            "flux_error": fits[:, gaussians.FLUX_ERROR],
-            "position_error": fits[:, [gaussians.Z_ERROR, gaussians.Y_ERROR, gaussians.X_ERROR]],
+            "flux_error": flux_error,
+            "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
             "total": total,
-            "total_error": total_error,
+            "total_error": np.maximum(total_error, flux_error),
             "winged": winged,
             "significance": own.significance,
-            "scale": np.array([each.scale for each in self.filters])[own.filter],
+            "scale": np.array([each.scale for each in self.filters])[own.best],
             "peak": np.where(np.isnan(peak), height, peak - sky),
             "background": sky,
             "pedestal": fits[:, gaussians.SKY] - sky,

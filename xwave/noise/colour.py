@@ -36,6 +36,23 @@ def separable_factor(colour: np.ndarray, filters: Sequence[np.ndarray]) -> np.nd
     )
 
 
+def contrast_factor(colour: np.ndarray, taps: np.ndarray, ring: np.ndarray) -> np.ndarray:
+    """The same after `taps` along each axis, for a sample less the mean of those at `ring`."""
+    places = np.vstack([0 * ring[0], ring])
+    weights = np.r_[1, np.full(len(ring), -1 / len(ring))]
+    lags = np.abs(places[:, None] - places).T
+    own = np.pad(np.correlate(taps, taps, "full"), lags.max() + _LAGS[-1])
+    shifted = own[len(own) // 2 + np.add.outer(_LAGS, np.arange(lags.max() + 1))]
+
+    def variance(widths: np.ndarray) -> np.ndarray:
+        by_lag = autocorrelation(widths, _LAGS) @ shifted
+        along = (by_lag[..., axis, each] for axis, each in enumerate(lags))
+        return reduce(np.multiply, along) @ weights @ weights
+
+    share = variance(colour[..., 1:]) / variance(np.zeros(len(lags)))
+    return np.sqrt(colour[..., 0] + (1 - colour[..., 0]) * np.maximum(share, 0))
+
+
 def spectral_factor(
     colour: np.ndarray, power: np.ndarray, frequencies: Sequence[np.ndarray]
 ) -> np.ndarray:

@@ -93,6 +93,14 @@ class BlockNoise(NamedTuple):
         own = colour.separable_factor(self.spectrum[..., : 1 + len(filters)], filters)
         return own[..., None] * self._on_scale(len(filters), j)
 
+    def contrast_factor(self, j: int, taps: np.ndarray, ring: np.ndarray) -> Level:
+        """The same for a smoothed sample's height above others; see `colour.contrast_factor`."""
+        if self.spectrum is None:
+            return 1.0
+        ndim = ring.shape[1]
+        own = colour.contrast_factor(self.spectrum[..., : 1 + ndim], taps, ring)
+        return own[..., None] * self._on_scale(ndim, j)
+
     def level(
         self, transform: Transform, scale: float, index: int, window: Window, plane: np.ndarray
     ) -> np.ndarray:

@@ -1,0 +1,136 @@
+"""Seeds that are the spikes, rings and speckles of a far brighter source.
+
+Diffraction repeats itself: opposite the star, along the line through it, and round it. A field of
+companions does not. In a cube, all is judged in the seed's plane. Offsets are complex, x + iy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection.gaussians import CENTRE, FLUX, LOG_X, LOG_Y, blurred_at, size_of
+from xwave.detection.merging import Seeds, pairs
+from xwave.kernels.jit import jit, leaf
+
+_OUTSHINES = 8  # a ratio of fluxes
+_BRIGHT = 50  # σ
+_SPIKES = 4  # the most light that they have, in the star's flux / 2πr²
+_WIDEST = 4  # σ in pixels; a wider seed is probed as one of this width
+_ALIKE, _MIRRORED = 0.25, 0.4  # of the seed's height, that other places and its opposite must reach
+_SYMMETRIC = 0.35  # the rank correlation of its surroundings with those opposite
+
+_LINE, _TURNS = np.arange(-8, 9), np.exp(2j * np.pi * np.arange(1, 24) / 24)
+_SQUARE = np.add.outer(np.arange(-5, 6), 1j * np.arange(-5, 6)).ravel()
+_CLOSE, _AROUND = _SQUARE[np.abs(_SQUARE) < 1.5], _SQUARE[np.abs(_SQUARE) > 2]
+MARGIN = 12 * _WIDEST + 4  # how far beyond the place opposite a seed the image matters
+
+
+@leaf
+def _mean(plane: np.ndarray, y: int, x: int, half: int) -> float:
+    if not (half <= y < plane.shape[0] - half and half <= x < plane.shape[1] - half):
+        return np.nan
+    total = 0.0
+    for row in range(y - half, y + half + 1):
+        for column in range(x - half, x + half + 1):
+            total += plane[row, column]
+    return total / (2 * half + 1) ** 2
+
+
+@jit
+def _heights(
+    image: np.ndarray, at: np.ndarray, widths: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """Of each seed's places, above the second lowest of the four pairs of places round them."""
+    out = np.full(offsets.shape, np.nan)
+    for s, i in np.ndindex(offsets.shape):
+        plane, half, step = image[at[s, 0]], max(round(widths[s]), 1), round(2 * widths[s] + 1)
+        y, x = at[s, 1] + round(offsets[s, i].imag), at[s, 2] + round(offsets[s, i].real)
+        lowest, second = np.inf, np.inf
+        for dy, dx in ((0, step), (step, 0), (step, step), (step, -step)):
+            sides = _mean(plane, y + dy, x + dx, half) + _mean(plane, y - dy, x - dx, half)
+            if sides < second:
+                lowest, second = min(lowest, sides), max(lowest, sides)
+        if second < np.inf:
+            out[s, i] = _mean(plane, y, x, half) - second / 2
+    return out
+
+
+class _Suspects(NamedTuple):
+    """Seeds, with their numbers as columns."""
+
+    at: np.ndarray
+    star: np.ndarray  # the offset of the one that glares most there
+    width: np.ndarray
+    noise: np.ndarray
+
+    def heights(self, image: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return _heights(image, self.at, self.width.ravel(), np.ascontiguousarray(offsets))
+
+
+def _ranks(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Along each row, about their mean; 0 where not `valid`."""
+    order = np.argsort(np.where(valid, values, np.inf), axis=1, kind="stable")
+    return valid * (np.argsort(order, axis=1) - (valid.sum(axis=1, keepdims=True) - 1) / 2)
+
+
+def _mirrored(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.ndarray:
+    """Whether each is matched on the star's other side, and so is what lies round it."""
+    found = (seeds.heights(image, 2 * seeds.star + _CLOSE) > _MIRRORED * height).any(axis=1)
+    seeds = _Suspects(*(each[found] for each in seeds))
+    around = _AROUND * np.maximum(np.rint(1.5 * seeds.width), 2)
+    here, there = seeds.heights(image, around), seeds.heights(image, 2 * seeds.star - around)
+    # Two lone sources, such as a radio galaxy's lobes, are no pattern.
+    shares = np.minimum(here, there) / height[found]
+    outside = np.abs(around - seeds.star) > 0.8 * np.abs(seeds.star)
+    patterned = (outside & (shares > _ALIKE)).sum(axis=1) > 1
+    here, there = (_ranks(each, np.isfinite(shares)) for each in (here, there))
+    found[found] = patterned & ((here * there).sum(axis=1) > _SYMMETRIC * (here**2).sum(axis=1))
+    return found
+
+
+def _recurring(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.ndarray:
+    """Whether half the circle round the star is about as high, or half the line on both sides."""
+
+    def share(offsets: np.ndarray) -> np.ndarray:
+        heights = np.where(
+            np.abs(offsets) > 2.5 * seeds.width, seeds.heights(image, offsets), np.nan
+        )
+        count = np.isfinite(heights).sum(axis=1)
+        high = (heights > _ALIKE * height + 0.7 * seeds.noise).sum(axis=1)
+        return high / np.where(count > 5, count, np.nan)
+
+    step = np.minimum(1.5 * seeds.width / np.maximum(np.abs(seeds.star), 1), 0.05)
+    line = seeds.star * step * _LINE
+    on_line = np.fmin(share(line), share(2 * seeds.star + line))
+    return np.fmax(on_line, share(seeds.star * (1 - _TURNS))) >= 0.5
+
+
+def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those of `which` that a star could account for, and the offset of that which best could."""
+    peaks, flux = blurred_at(found.shape, found.shape[:, CENTRE], 0, ndim), found.shape[:, FLUX]
+    power = _SPIKES * peaks * size_of(found.shape, ndim) ** 2
+    bright = np.flatnonzero(found.significance > _BRIGHT)
+    # By octave of the distance at which they can matter, so that few are sought far.
+    octaves = np.ceil(np.log2(power[bright] / peaks[which].min(initial=np.inf) + 1) / 2)
+    links = [np.empty((2, 0), int)]
+    for octave in np.unique(octaves):
+        own = bright[octaves == octave]
+        j, i = pairs(found.at[which], found.at[own], min(2**octave, reach))
+        links.append(np.stack([which[j], own[i]]))
+    j, i = np.concatenate(links, axis=1)
+    apart = found.at[i] - found.at[j]
+    glare = power[i] / np.maximum((apart**2).sum(axis=1), 1)
+    could = (np.minimum(glare, peaks[i]) > peaks[j]) & (flux[i] > _OUTSHINES * flux[j])
+    order = np.flatnonzero(could)[np.lexsort((i[could], -glare[could], j[could]))]
+    best = order[np.unique(j[order], return_index=True)[1]]
+    _, y, x = (apart + found.shape[i][:, CENTRE])[best].T
+    return j[best], x + 1j * y
+
+
+def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int) -> np.ndarray:
+    """Whether each of `which` is part of the pattern of a star within `reach`."""
+    j, stars = _stars(found, which, ndim, reach)
+    widths = np.minimum(np.exp(found.shape[j][:, [LOG_Y, LOG_X]].min(axis=1)), _WIDEST)
+    seeds = _Suspects(found.at[j], stars[:, None], widths[:, None], found.level[j, None])
+    height = seeds.heights(image, 0 * seeds.star)
+    return np.isin(which, j[_mirrored(image, seeds, height) | _recurring(image, seeds, height)])
