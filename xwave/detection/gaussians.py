@@ -17,6 +17,7 @@ CENTRE, LOGS = [Z, Y, X], [LOG_Z, LOG_Y, LOG_X]
 NEIGHBOURS = 3  # that are fitted along; the others keep their first guess
 
 _SHAPE_PRIOR = 1 / 0.5**2  # weak: it keeps a faint source's shape near its first guess
+_PART_PRIOR = 1 / 0.03**2  # firm: part of a blend has the shape of the stars round it
 _MOST_LOG, _MOST_RHO = 1.4, 0.97  # the limits on the change of log σ, and on ρ
 _LEAST_WIDTH = 0.4  # pixels; narrower, the samples no longer sum to the flux
 _STAMP, _RIM = 4.0, 2.0  # its radius in σ, and the pixels added to that
@@ -196,13 +197,14 @@ def _is_shape(parameter: int) -> bool:
 
 
 @jit
-def _normal_matrix(stamp: _Stamp, count: int, n: int, prior: float) -> np.ndarray:
+def _normal_matrix(stamp: _Stamp, count: int, n: int, priors: np.ndarray) -> np.ndarray:
     """The lower triangle of the products of the first n rows and the next, with the priors."""
     matrix, first, each = np.zeros((n + 1, n + 1)), stamp.ndim + 1, 2 * stamp.ndim + 2
     for a in range(n + 1):
         for b in range(a + 1):
             matrix[a, b] = _dot(stamp.rows, a, b, count)
-        matrix[a, a] += prior * (first <= a < n and _is_shape((a - first) % each))
+        if first <= a < n and _is_shape((a - first) % each):
+            matrix[a, a] += priors[(a - first) // each]
     return matrix
 
 
@@ -221,9 +223,13 @@ def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
 
 @jit
 def _optimise(
-    stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray, prior: float
-) -> None:
-    """Levenberg-Marquardt, from `sky` and `shapes` and into them. `start` centres the priors."""
+    stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray,
+    priors: np.ndarray,
+) -> float:  # fmt: skip
+    """χ² after Levenberg-Marquardt, from `sky` and `shapes` and into them.
+
+    `priors` say how firmly each Gaussian is held to its shape in `start`.
+    """
     first, each = stamp.ndim + 1, 2 * stamp.ndim + 2
     n = first + each * len(shapes)
     trial_sky, trial = sky.copy(), shapes.copy()
@@ -232,15 +238,15 @@ def _optimise(
         chi2 = _residual(stamp, count, trial_sky, trial)
         for a in range(n - first):
             g, p = divmod(a, each)
-            chi2 += prior * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
+            chi2 += priors[g] * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
         if chi2 < best:
-            best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n, prior)
+            best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n, priors)
             for a in range(first):
                 sky[a] = trial_sky[a]
             for a in range(n - first):
                 g, p = divmod(a, each)
                 shapes[g, p] = trial[g, p]
-                matrix[n, first + a] -= prior * _is_shape(p) * (trial[g, p] - start[g, p])
+                matrix[n, first + a] -= priors[g] * _is_shape(p) * (trial[g, p] - start[g, p])
         else:
             damping = max(10 * damping, 0.05)
         damped, step = matrix.copy(), matrix[n].copy()
@@ -262,6 +268,7 @@ def _optimise(
             trial[g, p] = min(max(shapes[g, p] + step[first + a], low), high)
         if not promised > 0.02 + 1e-5 * best:
             break
+    return best
 
 
 @jit
@@ -343,7 +350,14 @@ CENTRE_ERRORS = [Z_ERROR, Y_ERROR, X_ERROR]
 
 
 @jit
-def _judge(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, row: np.ndarray) -> None:
+def _judge(
+    stamp: _Stamp,
+    count: int,
+    sky: np.ndarray,
+    shapes: np.ndarray,
+    priors: np.ndarray,
+    row: np.ndarray,
+) -> None:
     """The errors of a finished fit, and how well it does."""
     first, each, rows = stamp.ndim + 1, 2 * stamp.ndim + 2, stamp.rows
     n = first + each * len(shapes)
@@ -355,7 +369,7 @@ def _judge(stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, row: 
         rows[n + 1, i] = rows[n, i]
         rows[n, i] = math.sqrt(math.sqrt(rows[first, i]))
     row[MISFIT] = math.sqrt(max(excess, 0) / weight)
-    lower = _normal_matrix(stamp, count, n, _SHAPE_PRIOR)
+    lower = _normal_matrix(stamp, count, n, priors)
     linear = np.zeros((first + len(shapes), first + len(shapes)))
     for a in range(len(linear)):
         for b in range(a + 1):
@@ -405,44 +419,101 @@ def _settled(before: np.ndarray, after: np.ndarray, ndim: int) -> bool:
     return grown < 0.2 and abs(high + wide) < max(30 / snr, 0.03)
 
 
+def _stamp(scene: Scene, gaussians: int) -> _Stamp:
+    ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
+    height = ndim + 1 + (2 * ndim + 2) * gaussians + 3
+    return _Stamp(np.empty((3, room)), np.empty((2, room)), np.empty((height, room)), ndim)
+
+
+@leaf
+def _guesses(scene: Scene, group: np.ndarray, out: np.ndarray) -> None:
+    """Of the seeds in a group, relative to the first and in units of its noise."""
+    s = group[0]
+    for g in range(len(out)):
+        for p in range(8):
+            out[g, p] = scene.shapes[group[g], p]
+        out[g, FLUX] /= scene.noise[s]
+        for axis, p in enumerate((Z, Y, X)):
+            out[g, p] += scene.at[group[g], axis] - scene.at[s, axis]
+
+
+@leaf
+def _report(scene: Scene, s: int, shape: np.ndarray, sky: float, row: np.ndarray) -> None:
+    for p in range(8):
+        row[p] = shape[p]
+    row[FLUX] *= scene.noise[s]
+    row[FLUX_ERROR] *= scene.noise[s]
+    row[SKY] = scene.sky[s] + sky * scene.noise[s]
+
+
 @jit
+def _fit(
+    scene: Scene, groups: np.ndarray, sizes: np.ndarray, ceilings: np.ndarray, stamp: _Stamp
+) -> np.ndarray:
+    ndim, out = scene.ndim, np.zeros((len(groups), WIDTH))
+    for r in range(len(groups)):
+        s, start, priors = groups[r, 0], np.zeros((sizes[r], 8)), np.zeros(sizes[r])
+        _guesses(scene, groups[r], start)
+        shapes, sky, count = start.copy(), np.zeros(ndim + 1), 0
+        step = scene.step[s] / scene.noise[s]
+        # The fit's unit of noise leaves out the source's own counts, so the prior makes up for it.
+        priors[:] = _SHAPE_PRIOR * (1 + 2 * step * start[0, FLUX] * _unit_height(start[0], ndim))
+        # Anew, until the stamp suits the source: what a Gaussian takes of wings depends on that.
+        for _ in range(4):
+            before = shapes[0].copy()
+            count = _gather(scene, s, before, start, ceilings[r], stamp)
+            _optimise(stamp, count, sky, shapes, start, priors)
+            if _settled(before, shapes[0], ndim):
+                break
+        priors[:] = _SHAPE_PRIOR
+        _judge(stamp, count, sky, shapes, priors, out[r])
+        floor = (scene.rms[scene.at[s, 0], scene.at[s, 1], scene.at[s, 2]] / scene.noise[s]) ** 2
+        if step * shapes[0, FLUX] * _unit_height(shapes[0], ndim) > _OUTSHINES * floor:
+            shapes[0, FLUX], out[r, FLUX_ERROR] = _counted(stamp, count, shapes, step, floor)
+        _report(scene, s, shapes[0], sky[0], out[r])
+    return out
+
+
 def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
     """A row for each group of seeds, of which the first is the source; -1 fills a short one.
 
     Samples from its ceiling up are saturated, and left out.
     """
-    ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
-    height = ndim + 1 + (2 * ndim + 2) * groups.shape[1] + 3
-    stamp = _Stamp(np.empty((3, room)), np.empty((2, room)), np.empty((height, room)), ndim)
-    out = np.zeros((len(groups), WIDTH))
+    sizes, stamp = (groups >= 0).sum(axis=1), _stamp(scene, groups.shape[1])
+    return _fit(scene, groups, sizes, ceilings, stamp)
+
+
+@jit
+def _fit_parts(
+    scene: Scene, groups: np.ndarray, sizes: np.ndarray, wholes: np.ndarray, parts: np.ndarray,
+    stamp: _Stamp,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    n = parts.shape[1]
+    out, gains = np.zeros((len(groups), n, WIDTH)), np.zeros(len(groups))
     for r in range(len(groups)):
-        s, size = groups[r, 0], (groups[r] >= 0).sum()
-        start = np.empty((size, 8))
-        for g in range(size):
-            other = groups[r, g]
+        s, sky = groups[r, 0], np.zeros(scene.ndim + 1)
+        start, priors = np.zeros((sizes[r] + n - 1, 8)), np.zeros(sizes[r] + n - 1)
+        priors[:] = _SHAPE_PRIOR
+        _guesses(scene, groups[r], start[n - 1 :])
+        count = _gather(scene, s, wholes[r], start[n - 1 :], np.inf, stamp)
+        shapes = start.copy()
+        gains[r] = _optimise(stamp, count, sky, shapes[n - 1 :], start[n - 1 :], priors[n - 1 :])
+        for g in range(n):
+            priors[g] = _PART_PRIOR
             for p in range(8):
-                start[g, p] = scene.shapes[other, p]
-            start[g, FLUX] /= scene.noise[s]
-            for axis, p in enumerate((Z, Y, X)):
-                start[g, p] += scene.at[other, axis] - scene.at[s, axis]
-        shapes, sky, count = start.copy(), np.zeros(ndim + 1), 0
-        step = scene.step[s] / scene.noise[s]
-        # The fit's unit of noise leaves out the source's own counts, so the prior makes up for it.
-        prior = _SHAPE_PRIOR * (1 + 2 * step * start[0, FLUX] * _unit_height(start[0], ndim))
-        # Anew, until the stamp suits the source: what a Gaussian takes of wings depends on that.
-        for _ in range(4):
-            before = shapes[0].copy()
-            count = _gather(scene, s, before, start, ceilings[r], stamp)
-            _optimise(stamp, count, sky, shapes, start, prior)
-            if _settled(before, shapes[0], ndim):
-                break
-        _judge(stamp, count, sky, shapes, out[r])
-        floor = (scene.rms[scene.at[s, 0], scene.at[s, 1], scene.at[s, 2]] / scene.noise[s]) ** 2
-        if step * shapes[0, FLUX] * _unit_height(shapes[0], ndim) > _OUTSHINES * floor:
-            shapes[0, FLUX], out[r, FLUX_ERROR] = _counted(stamp, count, shapes, step, floor)
-        for p in range(8):
-            out[r, p] = shapes[0, p]
-        out[r, FLUX] *= scene.noise[s]
-        out[r, FLUX_ERROR] *= scene.noise[s]
-        out[r, SKY] = scene.sky[s] + sky[0] * scene.noise[s]
-    return out
+                start[g, p] = shapes[g, p] = parts[r, g, p] / (scene.noise[s] if p == FLUX else 1)
+        gains[r] -= _optimise(stamp, count, sky, shapes, start, priors)
+        for g in range(n):  # each comes first in turn
+            for p in range(8):
+                shapes[0, p], shapes[g, p] = shapes[g, p], shapes[0, p]
+            _judge(stamp, count, sky, shapes, priors, out[r, g])
+            _report(scene, s, shapes[0], sky[0], out[r, g])
+    return out, gains
+
+
+def fit_parts(
+    scene: Scene, groups: np.ndarray, wholes: np.ndarray, parts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row for each of a source's `parts`; and how much less χ² they leave than one Gaussian."""
+    sizes, stamp = (groups >= 0).sum(axis=1), _stamp(scene, groups.shape[1] + parts.shape[1] - 1)
+    return _fit_parts(scene, groups, sizes, wholes, parts, stamp)

@@ -12,14 +12,14 @@ from xwave.detection.gaussians import CENTRE, FLUX, LOG_X, LOG_Y, blurred_at, si
 from xwave.detection.merging import Seeds, pairs
 from xwave.kernels.jit import jit, leaf
 
-_OUTSHINES = 8  # a ratio of fluxes
+_OUTSHINES, _DAZZLES = 8, 200  # ratios of fluxes, from which a pattern shows, and speckles do
 _BRIGHT = 50  # σ
 _SPIKES = 4  # the most light that they have, in the star's flux / 2πr²
 _WIDEST = 4  # σ in pixels; a wider seed is probed as one of this width
 _ALIKE, _MIRRORED = 0.25, 0.4  # of the seed's height, that other places and its opposite must reach
 _SYMMETRIC = 0.35  # the rank correlation of its surroundings with those opposite
 
-_LINE, _TURNS = np.arange(-8, 9), np.exp(2j * np.pi * np.arange(1, 24) / 24)
+_LINE, _TURNS = np.arange(-8, 13), np.exp(2j * np.pi * np.arange(1, 24) / 24)
 _SQUARE = np.add.outer(np.arange(-5, 6), 1j * np.arange(-5, 6)).ravel()
 _CLOSE, _AROUND = _SQUARE[np.abs(_SQUARE) < 1.5], _SQUARE[np.abs(_SQUARE) > 2]
 MARGIN = 12 * _WIDEST + 4  # how far beyond the place opposite a seed the image matters
@@ -43,8 +43,9 @@ def _heights(
     """Of each seed's places, above the second lowest of the four pairs of places round them."""
     out = np.full(offsets.shape, np.nan)
     for s, i in np.ndindex(offsets.shape):
-        plane, half, step = image[at[s, 0]], max(round(widths[s]), 1), round(2 * widths[s] + 1)
-        y, x = at[s, 1] + round(offsets[s, i].imag), at[s, 2] + round(offsets[s, i].real)
+        plane, width, offset = image[at[s, 0]], float(widths[s]), complex(offsets[s, i])
+        half, step = max(round(width), 1), round(2 * width + 1)
+        y, x = at[s, 1] + round(offset.imag), at[s, 2] + round(offset.real)
         lowest, second = np.inf, np.inf
         for dy, dx in ((0, step), (step, 0), (step, step), (step, -step)):
             sides = _mean(plane, y + dy, x + dx, half) + _mean(plane, y - dy, x - dx, half)
@@ -101,12 +102,12 @@ def _recurring(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nd
 
     step = np.minimum(1.5 * seeds.width / np.maximum(np.abs(seeds.star), 1), 0.05)
     line = seeds.star * step * _LINE
-    on_line = np.fmin(share(line), share(2 * seeds.star + line))
+    on_line = np.fmin(share(line), share(2 * seeds.star - line))
     return np.fmax(on_line, share(seeds.star * (1 - _TURNS))) >= 0.5
 
 
 def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `which` that a star could account for, and the offset of that which best could."""
+    """Those of `which` that a star could account for, and the star that best could."""
     peaks, flux = blurred_at(found.shape, found.shape[:, CENTRE], 0, ndim), found.shape[:, FLUX]
     power = _SPIKES * peaks * size_of(found.shape, ndim) ** 2
     bright = np.flatnonzero(found.significance > _BRIGHT)
@@ -123,14 +124,19 @@ def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.n
     could = (np.minimum(glare, peaks[i]) > peaks[j]) & (flux[i] > _OUTSHINES * flux[j])
     order = np.flatnonzero(could)[np.lexsort((i[could], -glare[could], j[could]))]
     best = order[np.unique(j[order], return_index=True)[1]]
-    _, y, x = (apart + found.shape[i][:, CENTRE])[best].T
-    return j[best], x + 1j * y
+    return j[best], i[best]
 
 
-def echoes(image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int) -> np.ndarray:
-    """Whether each of `which` is part of the pattern of a star within `reach`."""
-    j, stars = _stars(found, which, ndim, reach)
+def echoes(
+    image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each of `which` could be a speckle of a star within `reach`; and is its pattern."""
+    j, i = _stars(found, which, ndim, reach)
+    _, y, x = (found.at[i] - found.at[j] + found.shape[i][:, CENTRE]).T
     widths = np.minimum(np.exp(found.shape[j][:, [LOG_Y, LOG_X]].min(axis=1)), _WIDEST)
-    seeds = _Suspects(found.at[j], stars[:, None], widths[:, None], found.level[j, None])
+    seeds = _Suspects(found.at[j], (x + 1j * y)[:, None], widths[:, None], found.level[j, None])
     height = seeds.heights(image, 0 * seeds.star)
-    return np.isin(which, j[_mirrored(image, seeds, height) | _recurring(image, seeds, height)])
+    height = np.where(np.isnan(height), found.height[j, None], height)  # at an edge or a gap
+    patterned = _mirrored(image, seeds, height) | _recurring(image, seeds, height)
+    dazzled = found.shape[i, FLUX] > _DAZZLES * found.shape[j, FLUX]
+    return np.isin(which, j[dazzled]), np.isin(which, j[patterned])

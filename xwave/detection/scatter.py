@@ -81,11 +81,11 @@ def _sums(scene: Scene, which: np.ndarray, shapes: np.ndarray, reach: int) -> np
     return out
 
 
-def _quantiles(values: np.ndarray, *shares: float) -> np.ndarray:
-    """Of each row, without its NaN; np.nanquantile loops in Python."""
+def _medians(values: np.ndarray) -> np.ndarray:
+    """Of each row, without its NaN; np.nanmedian is slow on short rows."""
     ranked, count = np.sort(values, axis=1), np.isfinite(values).sum(axis=1, keepdims=True)
-    ranks = np.maximum(np.rint(np.array(shares) * (count + 1) - 1), 0).astype(int)
-    return np.where(count >= _LEAST_PLACES, np.take_along_axis(ranked, ranks, 1), np.nan).T
+    middle = np.take_along_axis(ranked, np.c_[count - 1, count] // 2, 1).mean(axis=1)
+    return np.where(count[:, 0] >= _LEAST_PLACES, middle, np.nan)
 
 
 def factors(
@@ -93,14 +93,13 @@ def factors(
 ) -> np.ndarray:
     """The factors on the fits' errors: a row for the fluxes, and one for the centres."""
     flux, down, across, rms = np.moveaxis(_sums(scene, which, shapes, reach), -1, 0)
-    colour, (around,) = scene.colour[which], _quantiles(rms, 0.5)
+    colour, around = scene.colour[which], _medians(rms)
     # The source's own photons are in its errors, but not in the sky round it.
     own = np.maximum(scene.rms[tuple(scene.at[which].T)] ** 2.0 - around**2, 0) * colour**2
     sky = (around * colour) ** 2
     expected = sky + (own + scene.step[which] * peaks) / 3
-    seen = [
-        np.ptp(_quantiles(each, 0.16, 0.84), axis=0) / 2 for each in (flux, np.c_[down, across])
-    ]
+    # Beside a bright star, the median is that of the places as far from it as the source is.
+    seen = [1.48 * _medians(np.abs(each)) for each in (flux, np.c_[down, across])]
     with np.errstate(invalid="ignore", divide="ignore"):
         found = np.sqrt(1 + _TRUST * (np.square(seen) - sky) / expected)
     return np.where(np.isfinite(found), found, 1)

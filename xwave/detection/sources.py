@@ -13,6 +13,7 @@ import numpy as np
 
 from xwave.detection import (
     bank,
+    blends,
     constants,
     defects,
     gaussians,
@@ -25,6 +26,7 @@ from xwave.detection import (
 from xwave.detection.clutter import Colours
 from xwave.detection.gaussians import CENTRE, Scene, size_of
 from xwave.detection.merging import Seeds
+from xwave.detection.rows import Rows
 from xwave.kernels.atrous import has_gaps
 from xwave.kernels.jit import flat
 
@@ -33,6 +35,7 @@ BRIGHT = 40  # from this significance on, the wings are measured even if the fit
 WINGED = 4  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
+_ABOVE_SPECKLES = 2.5  # σ of a flux, in a bright star's glare
 _TOUCHING = 2.5  # σ of each
 
 Table = dict[str, np.ndarray]
@@ -96,6 +99,11 @@ class Search:
         """As far as the halo holds a star's seed, and the image on its other side."""
         across = (self.depth - defects.DEPTH - glare.MARGIN) // 2
         return min(self.stamp_reach + self.wing_reach, across)
+
+    @property
+    def crowd_reach(self) -> int:
+        """The halo holds all that matters to the fit of a seed so far outside the core."""
+        return min(blends.REACH, self.stamp_reach) * (self.ndim == 2)
 
     def cleaned(self, frame: Frame) -> Frame:
         """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
@@ -176,40 +184,48 @@ class Search:
         # A seed's place is its id, so of two in one place the finer stays.
         places = np.ravel_multi_index(tuple(found.at.T), frame.image.shape)
         found = found.only(np.sort(np.unique(places, return_index=True)[1]))
-        scene, which = self._scene(frame, found, colours.shown), np.flatnonzero(found.within(core))
-        which = which[~glare.echoes(frame.image, found, which, self.ndim, self.glare_reach)]
+        scene = self._scene(frame, found, colours.shown)
+        around = self._fitted(scene, found, np.flatnonzero(found.within(core, self.crowd_reach)))
+        rows = around.only(found.within(core)[around.which])
+        glared, echo = glare.echoes(frame.image, found, rows.which, self.ndim, self.glare_reach)
+        rows = rows._replace(glared=glared).only(~echo)
+        if self.crowd_reach:
+            rows = blends.split(scene, rows, around, self.crowd_reach)
+        return self._measured(scene, found, rows, colours)
+
+    def _fitted(self, scene: Scene, found: Seeds, which: np.ndarray) -> Rows:
+        """Those of `which` that their fit confirms."""
         groups, touching = self._groups(found, which)
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
         ceilings = np.minimum(first[:, growth.CEILING], self.saturation)
-        fits = gaussians.fit(scene, groups, ceilings)
-        k = (self.thresholds[found.filter] * found.doubt / found.level)[which]
-        real = fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k
-        which, fits, ceilings, touching = (each[real] for each in (which, fits, ceilings, touching))
-        table = self._measured(scene, found.only(which), which, fits, ceilings, colours)
-        table["flags"] += BLENDED * touching
-        return table
+        fits, own = gaussians.fit(scene, groups, ceilings), found.only(which)
+        rows = Rows(
+            groups,
+            own.at,
+            fits,
+            own.significance,
+            ceilings,
+            touching,
+            *np.zeros((2, len(which)), bool),
+        )
+        k = self.thresholds[own.filter] * own.doubt / own.level
+        return rows.only(fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k)
 
-    def _measured(
-        self,
-        scene: Scene,
-        own: Seeds,
-        which: np.ndarray,
-        fits: np.ndarray,
-        ceilings: np.ndarray,
-        colours: Colours,
-    ) -> Table:
+    def _measured(self, scene: Scene, found: Seeds, rows: Rows, colours: Colours) -> Table:
+        which, (_, at, fits, _, ceilings, touching, parted, glared) = rows.which, rows
+        own = found.only(which)
         shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
         peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
         height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, self.ndim)
         # Where the noise is plainly white, the fit's errors are exact.
-        doubtful = (colours.photometric[own.filter] > _COLOURED) | (own.doubt > own.level)
+        doubtful = (colours.photometric[own.filter] > _COLOURED) | (own.doubt > own.level) | glared
         on_flux, on_centre = factors = np.ones((2, len(which)))
         factors[:, doubtful] = scatter.factors(
             scene, which[doubtful], shapes[doubtful], height[doubtful], self.wing_reach
         )
         flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
         winged = fits[:, gaussians.WINGS] > WINGED * np.maximum(on_flux, 1)
-        wanted = winged | (own.significance > BRIGHT)
+        wanted = (winged | (own.significance > BRIGHT)) & ~parted
         widths = np.sqrt([each.variance for each in self.filters])
         wings = np.full((len(which), 5), np.nan)
         wings[wanted] = growth.grow(
@@ -221,11 +237,16 @@ class Search:
         sky = np.where(winged, outer_sky, sky)
         isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
         poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & (unfinished == 1))
+        poor |= flux_error > shapes[:, gaussians.FLUX]
         saturated = (ceilings < self.saturation) | (peak >= self.saturation)
-        flags = EDGE * edge + GAP * gap + SATURATED * saturated + POOR_FIT * poor
+        flags = (
+            EDGE * edge + GAP * gap + BLENDED * touching + SATURATED * saturated + POOR_FIT * poor
+        )
+        centred = shapes.copy()
+        centred[:, CENTRE] -= at - own.at
         table = {
-            "seed": own.at,
-            "shape": shapes,
+            "seed": at,
+            "shape": centred,
             "flux_error": flux_error,
             "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
             "total": total,
@@ -241,4 +262,5 @@ class Search:
         }
         if self.aperture:
             table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.wing_reach)
-        return table
+        real = ~glared | (shapes[:, gaussians.FLUX] > _ABOVE_SPECKLES * flux_error)
+        return {name: column[real] for name, column in table.items()}
