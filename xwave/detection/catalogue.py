@@ -9,8 +9,8 @@ import xarray as xr
 from xwave.detection import header
 from xwave.detection.fluxes import fluxes, with_light_counted_once
 from xwave.detection.gaussians import CENTRE, LOGS, RHO
+from xwave.detection.photometry import Table
 from xwave.detection.positions import world_coordinates
-from xwave.detection.sources import Table
 from xwave.transforms.labels import Labels
 
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}

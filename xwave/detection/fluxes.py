@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xwave.detection.gaussians import FLUX, size_of
-from xwave.detection.sources import BLENDED, BRIGHT, Table
+from xwave.detection.photometry import BLENDED, BRIGHT, Table
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
 _LEAST_STARS = 5
-_PHASE = 0.003  # of the wings
+_PHASE = 0.003  # of the wings, what a star's place in its pixel changes
 
 
 def _knots(table: Table, periods: Sequence[float]) -> np.ndarray:
@@ -43,37 +43,43 @@ def with_light_counted_once(table: Table, periods: Sequence[float]) -> Table:
 
 
 def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
-    """For each row of one image, the share of a star's flux that its Gaussian misses, or 0.
+    """For each row of one image, what a star has beyond its Gaussian, as a share; and its spread.
 
-    A faint star has the wings of the bright ones, though it cannot show them.
+    A faint star has the wings of the bright ones, though it cannot show them. Other rows get 0.
     """
-    sizes = np.log(size_of(table["shape"], ndim))
-    excess = table["total"] / table["shape"][:, FLUX] - 1
+    sizes, core = np.log(size_of(table["shape"], ndim)), table["shape"][:, FLUX]
+    excess, none = table["total"] / core - 1, np.zeros((2, len(core)))
     clean = (
         (table["significance"] > BRIGHT) & (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
     )
     if clean.sum() < _LEAST_STARS:
-        return np.zeros(len(sizes))
+        return none
     unlike = np.abs(sizes - np.quantile(sizes[clean], 0.35))
     stars = np.flatnonzero(clean & (unlike < _ALIKE))
     # The brighter half knows best.
     stars = stars[np.argsort(-table["significance"][stars])][: max(len(stars) // 2, _LEAST_STARS)]
-    if len(stars) < _LEAST_STARS:
-        return np.zeros(len(sizes))
+    # Totals allow for wings, and so run a little high where the fits see none.
+    if len(stars) < _LEAST_STARS or np.median(table["wings"][stars]) < 1:
+        return none
     typical = np.median(excess[stars])
-    error = 1.86 * np.median(np.abs(excess[stars] - typical)) / np.sqrt(len(stars) - 1)
-    is_star = unlike < _ALIKE + 3 / table["significance"]
-    return is_star * typical * (typical > max(3 * error, 0.01))
+    spread = 1.48 * np.median(np.abs(excess[stars] - typical))
+    if typical < max(3 * 1.25 * spread / np.sqrt(len(stars) - 1), 0.01):
+        return none
+    by_chance = 1.5 * np.median((table["total_error"] / core)[stars])
+    spread = np.sqrt(max(spread**2 - by_chance**2, (_PHASE * typical) ** 2))
+    return np.outer([typical, spread], unlike < _ALIKE + 3 / table["significance"])
 
 
 def fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The fit's, which is the more precise, unless the curve of growth shows it to be wrong."""
+    """The fit's, unless the curve of growth shows it to be wrong or is about as precise."""
     starts = np.flatnonzero(np.diff(table["element"])) + 1
     images = zip(*(np.split(column, starts) for column in table.values()))
-    wings = np.concatenate([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
-    flux = table["shape"][:, FLUX] * (1 + wings)
-    # A Gaussian that fits less well varies more: with the noise, and with its place in a pixel.
-    error = np.hypot(table["flux_error"] * (1 + wings) ** 1.75, _PHASE * wings * flux)
-    differs = np.abs(table["total"] - flux) > 4 * table["total_error"]
-    grown = np.where(wings > 0, differs & (table["total"] > 0), table["winged"])
-    return np.where(grown, table["total"], flux), np.where(grown, table["total_error"], error)
+    wings, spread = np.hstack([_wings_of_stars(dict(zip(table, each)), ndim) for each in images])
+    core, total, total_error = table["shape"][:, FLUX], table["total"], table["total_error"]
+    # A Gaussian that fits less well varies more with the noise.
+    restless = (1 + wings) * (1 + np.minimum(wings, 0.4))
+    flux, error = core * (1 + wings), np.hypot(table["flux_error"] * restless, spread * core)
+    differs = np.abs(total - flux) > 4 * np.hypot(total_error, error)
+    better = (total > 0) & (differs | (total_error < 1.2 * error))
+    grown = np.where(wings > 0, better, table["winged"])
+    return np.where(grown, total, flux), np.where(grown, total_error, error)

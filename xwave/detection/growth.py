@@ -8,9 +8,8 @@ import numpy as np
 from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, SKY, Scene, X, Y, Z
 from xwave.kernels.jit import jit, leaf
 
-_FIRST, _STEP = 2.5, 1.3  # shell n ends at _FIRST · _STEP^n σ
-_LEAST, _MOST = 3, 24  # shells
-_TAIL_DOUBT = 0.25  # of the flux that is extrapolated
+RADII = 2.5 * 1.3 ** np.arange(24)  # in σ, where the shells end
+_LEAST = 3  # shells beyond the core
 _FLAT = 0.03  # of its height: within this of the highest sample, a top is flat
 
 
@@ -142,23 +141,6 @@ def _shell(
     return _Shell(area, sums[0].sum() / count, math.sqrt(variance) / count, np.inf, 0.0)
 
 
-TOTAL, TOTAL_ERROR, OUTER_SKY, EXTENT, UNFINISHED = range(5)
-
-
-@jit
-def _extrapolated(shells: np.ndarray, last: int, tail: float, flux: float) -> tuple[float, float]:
-    """The flux inside shell `last` and above it, plus `tail` times the last step of that."""
-    inside = shells[:last, 0].sum()
-    weights = shells[: last + 1, 0].copy()
-    weights[last - 1] += tail * inside
-    weights[last] = -(1 + tail) * inside
-    variance = 0.0
-    for i in range(last + 1):
-        flux += weights[i] * shells[i, 1]
-        variance += (weights[i] * shells[i, 2]) ** 2
-    return flux, math.sqrt(variance)
-
-
 @leaf
 def _gain(shells: np.ndarray, i: int) -> tuple[float, float]:
     """What taking shell i for the sky adds to the flux, over taking the one before; its error."""
@@ -171,20 +153,21 @@ def _gain(shells: np.ndarray, i: int) -> tuple[float, float]:
 def grow(
     scene: Scene, which: np.ndarray, fits: np.ndarray, ceilings: np.ndarray, colours: np.ndarray,
     reach: int,
-) -> np.ndarray:  # fmt: skip
-    """Follow each curve of growth for as long as it clearly rises, within `reach`.
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """Follow each curve of growth for as long as it clearly rises; and say if `reach` ended that.
 
+    Each shell has its area, mean residual and error, which are NaN beyond the last.
     `colours` has the width of each filter, and its noise over that of white noise.
     """
-    out, shells = np.full((len(which), 5), np.nan), np.empty((_MOST, 3))
+    out, unfinished = np.full((len(which), len(RADII), 3), np.nan), np.zeros(len(which), np.bool_)
     for r in range(len(which)):
-        fitted, last, outer, unfinished, falling = fits[r], 0, 0.0, False, False
+        fitted, shells, last, outer, falling = fits[r], out[r], 0, 0.0, False
         widest = math.exp(max(fitted[LOG_Y], fitted[LOG_X], fitted[LOG_Z]))
         size = math.exp((fitted[LOG_Y] + fitted[LOG_X]) / 2)
-        for i in range(_MOST):
-            inner, outer = outer, _FIRST * _STEP**i
+        for i in range(len(RADII)):
+            inner, outer = outer, RADII[i]
             if 1.1 * inner * widest > reach:
-                unfinished = last == i - 1
+                unfinished[r] = last == i - 1
                 break
             area, mean, error, spread, tilt = _shell(
                 scene, which[r], fitted, ceilings[r], fitted, inner, outer, reach
@@ -193,39 +176,24 @@ def grow(
                 break
             nearest = np.abs(colours[0] - size * outer / 3).argmin()
             # A source that fills the image is itself most of the clutter, but its quadrants agree.
-            error = min(error * colours[1, nearest], 2 * (error + spread))
+            error = min(error * colours[1, nearest], 2 * error + spread / 2)
             shells[i, 0], shells[i, 1], shells[i, 2] = area, mean, error
             if i <= _LEAST:
                 last = i
                 continue
             (gain, error), (before, doubt) = _gain(shells, i), _gain(shells, i - 1)
             # Light that is higher to one side than it falls outwards is a host's or a neighbour's.
-            if tilt - 4 * shells[i, 2] > abs(shells[i - 1, 1] - mean):
-                break
+            lopsided = tilt - 4 * shells[i, 2] > abs(shells[i - 1, 1] - mean)
             # A curve that levels off and then steepens again has met something else.
-            if falling and gain > before + 2 * error:
+            if lopsided or (falling and gain > before + 2 * error):
+                shells[i, 1] = np.nan
                 break
             falling = falling or gain < 0.7 * before - 2 * error
             if gain > max(2 * error, 2e-3 * fitted[FLUX]):
                 last = i
             elif last < i - 1 or gain < error or before < 2 * doubt:
                 break
-        if last < 2:
-            continue
-        tail = 1.0  # as for a Moffat profile, whose steps halve
-        (gain, error), (before, _) = _gain(shells, last), _gain(shells, last - 2 if last > 3 else 1)
-        if last > _LEAST + 1 and before > 0:
-            ratio = min(math.sqrt(max(gain, 0) / before), 0.78)
-            tail = ratio / (1 - ratio)
-        out[r, TOTAL], error = _extrapolated(shells, last, tail, fitted[FLUX])
-        out[r, TOTAL_ERROR] = math.hypot(error, _TAIL_DOUBT * tail * gain)
-        out[r, OUTER_SKY] = fitted[SKY] + shells[last, 1]
-        out[r, UNFINISHED] = unfinished and tail * gain > 0.1 * out[r, TOTAL]
-        out[r, EXTENT] = 0
-        for i in range(1, last):
-            if shells[i, 1] - shells[last, 1] > scene.noise[which[r]]:
-                out[r, EXTENT] = _FIRST * _STEP**i
-    return out
+    return out, unfinished
 
 
 @jit

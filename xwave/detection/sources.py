@@ -20,25 +20,17 @@ from xwave.detection import (
     glare,
     growth,
     merging,
-    scatter,
     seeds,
 )
 from xwave.detection.clutter import Colours
-from xwave.detection.gaussians import CENTRE, Scene, size_of
+from xwave.detection.gaussians import Scene, size_of
 from xwave.detection.merging import Seeds
+from xwave.detection.photometry import Meter, Table
 from xwave.detection.rows import Rows
 from xwave.kernels.atrous import has_gaps
 from xwave.kernels.jit import flat
 
-EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
-BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
-WINGED = 4  # σ
-_POOR = 0.15  # of a source, what its Gaussian may miss
-_COLOURED = 1.1  # a filter's noise, over that of white noise
-_ABOVE_SPECKLES = 2.5  # σ of a flux, in a bright star's glare
 _TOUCHING = 2.5  # σ of each
-
-Table = dict[str, np.ndarray]
 
 
 class Frame(NamedTuple):
@@ -191,7 +183,8 @@ class Search:
         rows = rows._replace(glared=glared).only(~echo)
         if self.crowd_reach:
             rows = blends.split(scene, rows, around, self.crowd_reach)
-        return self._measured(scene, found, rows, colours)
+        meter = Meter(self.filters, self.wing_reach, self.aperture, self.saturation)
+        return meter.table(scene, rows, found.only(rows.which), colours)
 
     def _fitted(self, scene: Scene, found: Seeds, which: np.ndarray) -> Rows:
         """Those of `which` that their fit confirms."""
@@ -210,57 +203,3 @@ class Search:
         )
         k = self.thresholds[own.filter] * own.doubt / own.level
         return rows.only(fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k)
-
-    def _measured(self, scene: Scene, found: Seeds, rows: Rows, colours: Colours) -> Table:
-        which, (_, at, fits, _, ceilings, touching, parted, glared) = rows.which, rows
-        own = found.only(which)
-        shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
-        peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
-        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, self.ndim)
-        # Where the noise is plainly white, the fit's errors are exact.
-        doubtful = (colours.photometric[own.filter] > _COLOURED) | (own.doubt > own.level) | glared
-        on_flux, on_centre = factors = np.ones((2, len(which)))
-        factors[:, doubtful] = scatter.factors(
-            scene, which[doubtful], shapes[doubtful], height[doubtful], self.wing_reach
-        )
-        flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
-        winged = fits[:, gaussians.WINGS] > WINGED * np.maximum(on_flux, 1)
-        wanted = (winged | (own.significance > BRIGHT)) & ~parted
-        widths = np.sqrt([each.variance for each in self.filters])
-        wings = np.full((len(which), 5), np.nan)
-        wings[wanted] = growth.grow(
-            scene, which[wanted], fits[wanted], ceilings[wanted],
-            np.stack([widths, colours.photometric]), self.wing_reach,
-        )  # fmt: skip
-        total, total_error, outer_sky, extent, unfinished = wings.T
-        winged &= total > 0
-        sky = np.where(winged, outer_sky, sky)
-        isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
-        poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & (unfinished == 1))
-        poor |= flux_error > shapes[:, gaussians.FLUX]
-        saturated = (ceilings < self.saturation) | (peak >= self.saturation)
-        flags = (
-            EDGE * edge + GAP * gap + BLENDED * touching + SATURATED * saturated + POOR_FIT * poor
-        )
-        centred = shapes.copy()
-        centred[:, CENTRE] -= at - own.at
-        table = {
-            "seed": at,
-            "shape": centred,
-            "flux_error": flux_error,
-            "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
-            "total": total,
-            "total_error": np.maximum(total_error, flux_error),
-            "winged": winged,
-            "significance": own.significance,
-            "scale": np.array([each.scale for each in self.filters])[own.best],
-            "peak": np.where(np.isnan(peak), height, peak - sky),
-            "background": sky,
-            "pedestal": fits[:, gaussians.SKY] - sky,
-            "extent": np.fmax(isophote, extent * winged),
-            "flags": flags.astype(int),
-        }
-        if self.aperture:
-            table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.wing_reach)
-        real = ~glared | (shapes[:, gaussians.FLUX] > _ABOVE_SPECKLES * flux_error)
-        return {name: column[real] for name, column in table.items()}

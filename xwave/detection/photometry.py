@@ -1,0 +1,94 @@
+"""From a block's fitted sources to its table: errors, total fluxes and flags."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import gaussians, growth, scatter, tails
+from xwave.detection.bank import Filter
+from xwave.detection.clutter import Colours
+from xwave.detection.gaussians import CENTRE, FLUX, Scene
+from xwave.detection.merging import Seeds
+from xwave.detection.rows import Rows
+
+EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
+BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
+_WINGED = 3  # σ
+_POOR = 0.15  # of a source, what its Gaussian may miss
+_COLOURED = 1.1  # a filter's noise, over that of white noise
+_ABOVE_SPECKLES = 2.5  # σ of a flux, in a bright star's glare
+
+Table = dict[str, np.ndarray]
+
+
+class Meter(NamedTuple):
+    filters: Sequence[Filter]
+    reach: int
+    aperture: float | None
+    saturation: float
+
+    def _totals(
+        self, scene: Scene, rows: Rows, wanted: np.ndarray, colours: Colours
+    ) -> tuple[tails.Totals, np.ndarray, np.ndarray]:
+        """With how many σ the wings exceed the noise for, and whether much lies out of reach."""
+        widths, own = np.sqrt([each.variance for each in self.filters]), rows.only(wanted)
+        shells = np.full((len(wanted), len(growth.RADII), 3), np.nan)
+        unfinished = np.zeros_like(wanted)
+        shells[wanted], unfinished[wanted] = growth.grow(
+            scene, own.which, own.fits, own.ceilings, np.stack([widths, colours.photometric]),
+            self.reach,
+        )  # fmt: skip
+        totals = tails.totals(shells, rows.fits, scene.ndim)
+        lit = shells[:, 1:, 1] > (totals.sky + scene.noise[rows.which])[:, None]
+        unfinished &= totals.extrapolated > 0.1 * totals.flux
+        return totals, (lit * growth.RADII[1:]).max(axis=1), unfinished
+
+    def table(self, scene: Scene, rows: Rows, seeds: Seeds, colours: Colours) -> Table:
+        which, fits = rows.which, rows.fits
+        shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
+        peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
+        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, scene.ndim)
+
+        # Where the noise is plainly white, the fit's errors are exact.
+        doubtful = (colours.photometric[seeds.filter] > _COLOURED) | (seeds.doubt > seeds.level)
+        doubtful |= rows.glared
+        on_flux, on_centre = factors = np.ones((2, len(which)))
+        factors[:, doubtful] = scatter.factors(
+            scene, which[doubtful], shapes[doubtful], height[doubtful], self.reach
+        )
+        flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
+
+        winged = fits[:, gaussians.WINGS] > _WINGED * np.maximum(on_flux, 1)
+        wanted = (winged | (seeds.significance > BRIGHT)) & ~rows.parted
+        totals, extent, unfinished = self._totals(scene, rows, wanted, colours)
+        winged &= totals.flux > 0
+        sky = np.where(winged, sky + totals.sky, sky)
+        isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], np.e**2)))
+
+        poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & unfinished)
+        poor |= flux_error > shapes[:, FLUX]
+        saturated = (rows.ceilings < self.saturation) | (peak >= self.saturation)
+        flags = EDGE * edge + GAP * gap + BLENDED * rows.touching
+        shapes[:, CENTRE] -= rows.at - seeds.at
+        table = {
+            "seed": rows.at,
+            "shape": shapes,
+            "flux_error": flux_error,
+            "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
+            "total": totals.flux,
+            "total_error": np.maximum(totals.error, flux_error),
+            "wings": fits[:, gaussians.WINGS],
+            "winged": winged,
+            "significance": seeds.significance,
+            "scale": np.array([each.scale for each in self.filters])[seeds.best],
+            "peak": np.where(np.isnan(peak), height, peak - sky),
+            "background": sky,
+            "pedestal": fits[:, gaussians.SKY] - sky,
+            "extent": np.maximum(isophote, extent * winged),
+            "flags": (flags + SATURATED * saturated + POOR_FIT * poor).astype(int),
+        }
+        if self.aperture:
+            table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.reach)
+        real = ~rows.glared | (shapes[:, FLUX] > _ABOVE_SPECKLES * flux_error)
+        return {name: column[real] for name, column in table.items()}
