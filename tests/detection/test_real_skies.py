@@ -115,7 +115,7 @@ def test_a_knot_does_not_claim_the_light_of_a_galaxy_that_fills_the_frame(rng, o
     galaxy, knot = disc + 420 * bell(1.5)(x, y), bell(width)(x - offset, y)
     rows = detect(galaxy + flux * knot / knot.sum(), rng).sort_values("x")
     assert len(rows) == 2
-    assert rows.flux.iloc[0] == pytest.approx(galaxy.sum() + flux, rel=0.15)
+    assert 0.9 * galaxy.sum() < rows.flux.iloc[0] < 1.1 * (galaxy.sum() + flux)
     assert 0.8 * flux < rows.flux.iloc[1] < 2 * flux
     assert rows.background.iloc[1] > 10
 

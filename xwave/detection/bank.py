@@ -43,6 +43,21 @@ LINES = np.rint(
 ).astype(np.int64)
 
 
+def _swaps(count: int) -> Iterator[tuple[int, int]]:
+    """Batcher's network: ordering these pairs in turn sorts `count` values."""
+    for run in 2 ** np.arange((count - 1).bit_length()):
+        for apart in run >> np.arange(int(run).bit_length()):
+            for first in range(apart % run, count - apart, 2 * apart):
+                for i in range(first, min(first + apart, count - apart)):
+                    if i // (2 * run) == (i + apart) // (2 * run):
+                        yield i, i + apart
+
+
+_CIRCLES = (5, 7, 8)  # the samples on half of each circle of a ring
+RING = 2 * sum(_CIRCLES)
+SWAPS = np.array(list(_swaps(RING)), np.uint8)
+
+
 def _sphere(count: int, turn: float) -> np.ndarray:
     """Half of it, on a golden spiral."""
     heights, angles = (np.arange(count) + 0.5) / count, 2.39996 * np.arange(count) + np.pi * turn
@@ -70,7 +85,7 @@ class Filter:
         if self.ndim == 3:  # a shell holds as many independent samples, much closer in
             outer = 1.35 * inner
         half = _circle if self.ndim == 2 else _sphere
-        circles = zip(np.linspace(inner, outer, 3), (5, 7, 8), (0, 0.5, 0.25))
+        circles = zip(np.linspace(inner, outer, 3), _CIRCLES, (0, 0.5, 0.25))
         ring = np.concatenate([radius * half(count, turn) for radius, count, turn in circles])
         near = round(inner)
         far = max(round(outer), near + 2)

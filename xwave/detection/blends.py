@@ -4,6 +4,8 @@ Alone, such a blend looks like one larger source. But in a crowd of like stars, 
 or three of them explain as well is taken for those.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -28,7 +30,19 @@ _STARS, _CROWD = 8, 30  # so many within so many σ: then one star in twelve has
 _ALIKE = 0.15  # in log σ
 _APART = 1.6  # σ
 _FAINTER = 0.15  # the least ratio of two parts' fluxes
-_GAINS = {2: -4, 3: 12}  # by parts, the χ² that they must gain over fewer
+_WIDEST = (2, 16)  # the variances in σ² of the stars in a blend, across it and along it
+
+
+class _Layout(NamedTuple):
+    places: list[tuple[float, float]]  # across and along, with unit variance
+    spread: float  # the least sum of the two variances for it to be tried
+    gain: float  # in χ², over fewer parts
+
+
+_LAYOUTS = (
+    _Layout([(0, -1), (0, 1)], _APART**2 / 4, -4),
+    _Layout([(-0.7, -1.2), (1.4, 0), (-0.7, 1.2)], 1.5, 12),
+)
 
 
 def _covariances(shapes: np.ndarray) -> np.ndarray:
@@ -76,9 +90,6 @@ def _guesses(wholes: np.ndarray, stars: np.ndarray, layout: np.ndarray) -> np.nd
     return parts
 
 
-_LAYOUTS = [np.array([[0, -1], [0, 1]]), np.array([[-0.7, -1.2], [1.4, 0], [-0.7, 1.2]])]
-
-
 def _are_stars(parts: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Whether all of each whole's parts are clear, apart, and of the usual size."""
     first, second = np.triu_indices(parts.shape[1], 1)
@@ -108,31 +119,29 @@ def _placed(scene: Scene, at: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray
     return places, free & (moves[:, first] != moves[:, second]).any(axis=-1).all(axis=1)
 
 
-def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
-    """`rows`, with each blend replaced by its parts. `around` are all those within `reach`."""
+def _candidates(rows: Rows, around: Rows, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are clearly long, and in a crowd; and the shape of its stars."""
     lengths = np.linalg.eigvalsh(_covariances(rows.fits))
     long = np.log(lengths[:, 1] / lengths[:, 0]) > 0.3 + 3 / rows.significance
     chosen = np.flatnonzero(long & np.isinf(rows.ceilings))
     stars = _stars(rows.at[chosen], around, reach)
-    chosen, stars = (each[np.isfinite(stars[:, RHO])] for each in (chosen, stars))
-    across, along = _spreads(rows.fits[chosen], stars)[0].T
-    chosen, stars = (
-        each[(along > _APART**2 / 4) & (across < 2) & (along < 16)] for each in (chosen, stars)
-    )
-    blends, best, counts, found = rows.only(chosen), np.zeros(len(chosen)), np.ones(len(chosen)), []
+    crowded = np.isfinite(stars[:, RHO])
+    return chosen[crowded], stars[crowded]
+
+
+def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
+    """`rows`, with each blend replaced by its parts. `around` are all those within `reach`."""
+    chosen, stars = _candidates(rows, around, reach)
+    variances = _spreads(rows.fits[chosen], stars)[0]
+    spread = np.maximum(variances, 0).sum(axis=1) * (variances < _WIDEST).all(axis=1)
+    best, result = np.zeros(len(rows.at)), rows
     for layout in _LAYOUTS:
-        wholes = blends.fits[:, :8].copy()
-        parts, gains = gaussians.fit_parts(
-            scene, blends.groups, wholes, _guesses(wholes, stars, layout)
-        )
+        tried, shapes = chosen[spread > layout.spread], stars[spread > layout.spread]
+        blends, wholes = rows.only(tried), rows.fits[tried, :8]
+        guesses = _guesses(wholes, shapes, np.array(layout.places))
+        parts, gains = gaussians.fit_parts(scene, blends.groups, wholes, guesses)
         places, free = _placed(scene, blends.at, parts)
-        better = free & _are_stars(parts, stars) & (gains > best + _GAINS[len(layout)])
-        best[better], counts[better] = gains[better], len(layout)
-        found.append((parts, places))
-    kept = np.ones(len(rows.at), bool)
-    kept[chosen[counts > 1]] = False
-    pieces = [rows.only(kept)]
-    for parts, places in found:
-        own = counts == parts.shape[1]
-        pieces.append(blends.only(own).in_parts(parts[own], places[own]))
-    return Rows.joined(pieces)
+        better = free & _are_stars(parts, shapes) & (gains > best[tried] + layout.gain)
+        best[tried[better]] = gains[better]
+        result = result.replaced(blends.only(better).in_parts(parts[better], places[better]))
+    return result

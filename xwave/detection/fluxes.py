@@ -48,7 +48,8 @@ def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
     A faint star has the wings of the bright ones, though it cannot show them. Other rows get 0.
     """
     sizes, core = np.log(size_of(table["shape"], ndim)), table["shape"][:, FLUX]
-    excess, none = table["total"] / core - 1, np.zeros((2, len(core)))
+    excess = np.where(table["bare"], 0, table["total"] / core - 1)
+    none = np.zeros((2, len(core)))
     clean = (
         (table["significance"] > BRIGHT) & (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
     )
@@ -58,14 +59,13 @@ def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
     stars = np.flatnonzero(clean & (unlike < _ALIKE))
     # The brighter half knows best.
     stars = stars[np.argsort(-table["significance"][stars])][: max(len(stars) // 2, _LEAST_STARS)]
-    # Totals allow for wings, and so run a little high where the fits see none.
-    if len(stars) < _LEAST_STARS or np.median(table["wings"][stars]) < 1:
+    if len(stars) < _LEAST_STARS:
         return none
     typical = np.median(excess[stars])
     spread = 1.48 * np.median(np.abs(excess[stars] - typical))
     if typical < max(3 * 1.25 * spread / np.sqrt(len(stars) - 1), 0.01):
         return none
-    by_chance = 1.5 * np.median((table["total_error"] / core)[stars])
+    by_chance = 1.5 * np.nanmedian((table["total_error"] / core)[stars])
     spread = np.sqrt(max(spread**2 - by_chance**2, (_PHASE * typical) ** 2))
     return np.outer([typical, spread], unlike < _ALIKE + 3 / table["significance"])
 

@@ -516,4 +516,4 @@ def fit_parts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A row for each of a source's `parts`; and how much less χ² they leave than one Gaussian."""
     sizes, stamp = (groups >= 0).sum(axis=1), _stamp(scene, groups.shape[1] + parts.shape[1] - 1)
-    return _fit_parts(scene, groups, sizes, wholes, parts, stamp)
+    return _fit_parts(scene, groups, sizes, np.ascontiguousarray(wholes), parts, stamp)

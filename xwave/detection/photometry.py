@@ -13,7 +13,7 @@ from xwave.detection.merging import Seeds
 from xwave.detection.rows import Rows
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
-BRIGHT = 40  # from this significance on, the wings are measured even if the fit sees none
+BRIGHT = 40  # from this significance on, the wings are measured at the fit's slightest hint
 _WINGED = 3  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
@@ -60,7 +60,8 @@ class Meter(NamedTuple):
         flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
 
         winged = fits[:, gaussians.WINGS] > _WINGED * np.maximum(on_flux, 1)
-        wanted = (winged | (seeds.significance > BRIGHT)) & ~rows.parted
+        hinted = (seeds.significance > BRIGHT) & (fits[:, gaussians.WINGS] > 1)
+        wanted = (winged | hinted) & ~rows.parted
         totals, extent, unfinished = self._totals(scene, rows, wanted, colours)
         winged &= totals.flux > 0
         sky = np.where(winged, sky + totals.sky, sky)
@@ -78,7 +79,7 @@ class Meter(NamedTuple):
             "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
             "total": totals.flux,
             "total_error": np.maximum(totals.error, flux_error),
-            "wings": fits[:, gaussians.WINGS],
+            "bare": fits[:, gaussians.WINGS] <= 1,
             "winged": winged,
             "significance": seeds.significance,
             "scale": np.array([each.scale for each in self.filters])[seeds.best],

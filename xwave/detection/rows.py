@@ -1,6 +1,5 @@
 """Sources between their fit and their photometry."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,18 @@ class Rows(NamedTuple):
     parted: np.ndarray  # whether it shares its seed
     glared: np.ndarray  # whether a star's speckles could be as bright there
 
-    @classmethod
-    def joined(cls, pieces: Sequence["Rows"]) -> "Rows":
-        """In the order of their seeds."""
-        rows = cls(*map(np.concatenate, zip(*pieces)))
-        return rows.only(np.argsort(rows.which, kind="stable"))
-
     @property
     def which(self) -> np.ndarray:
         return self.groups[:, 0].copy()
 
     def only(self, chosen: np.ndarray) -> "Rows":
         return Rows(*(each[chosen] for each in self))
+
+    def replaced(self, others: "Rows") -> "Rows":
+        """With `others` instead of those that have their seeds; in the order of the seeds."""
+        kept = self.only(~np.isin(self.which, others.which))
+        rows = Rows(*map(np.concatenate, zip(kept, others)))
+        return rows.only(np.argsort(rows.which, kind="stable"))
 
     def in_parts(self, fits: np.ndarray, places: np.ndarray) -> "Rows":
         """`fits` and `places` are by row and part."""

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from xwave.detection.bank import GAP_REACH, LINES, Probe
+from xwave.detection.bank import GAP_REACH, LINES, RING, SWAPS, Probe
 from xwave.detection.constants import Constants
 from xwave.kernels.jit import jit, leaf
 
@@ -19,6 +19,7 @@ Vector = tuple[float, float, float]
 # A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
 HEIGHT, LEVEL, DOUBT, SKY, WIDTH = range(11, 16)
 _LEAST_SAMPLES = 8
+_NARROW = 12  # samples: a summit of so few may hang together by their corners
 
 
 @leaf
@@ -66,26 +67,21 @@ def _levelled(plane: np.ndarray, at: Point, tilt: Vector, z: int, y: int, x: int
 
 @leaf
 def _sky(
-    plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, room: np.ndarray
+    plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, ranked: np.ndarray
 ) -> tuple[float, float, float]:
     """The ring's median, its σ as the dark side shows it, and its range."""
     count = 0
-    for i in range(len(ring)):
-        room[0, count] = _levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2])
-        count += not np.isnan(room[0, count])
+    for i in range(RING):
+        value = _levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2])
+        ranked[i] = np.inf if np.isnan(value) else value
+        count += not np.isnan(value)
     if count < _LEAST_SAMPLES:
         return np.nan, np.nan, np.nan
-    # Sorting by counting has no branches to mispredict. Ties leave holes.
-    for i in range(count):
-        room[1, i] = np.nan
-    for i in range(count):
-        rank, value = 0, room[0, i]
-        for j in range(count):
-            rank += room[0, j] < value
-        room[1, rank] = value
-    for i in range(1, count):
-        room[1, i] = room[1, i - 1] if np.isnan(room[1, i]) else room[1, i]
-    ranked, last = room[1], count - 1
+    for i in range(len(SWAPS)):  # unlike a sort, it has no branches to mispredict
+        first, second = SWAPS[i, 0], SWAPS[i, 1]
+        a, b = ranked[first], ranked[second]
+        ranked[first], ranked[second] = min(a, b), max(a, b)
+    last = count - 1
     median = (ranked[last // 2] + ranked[count // 2]) / 2
     return median, (ranked[2 * count // 5] - ranked[count // 10]) / 1.03, ranked[last] - ranked[0]
 
@@ -95,7 +91,7 @@ def contrasts(
     plane: np.ndarray, rms: np.ndarray, unit: float, places: np.ndarray, probe: Probe
 ) -> np.ndarray:
     """How far each of `places` lies above its sky, and that sky's range, in `unit` times `rms`."""
-    out, room = np.empty((2, len(places))), np.empty((2, len(probe.ring)))
+    out, room = np.empty((2, len(places))), np.empty(RING)
     for i in range(len(places)):
         at = places[i, 0], places[i, 1], places[i, 2]
         level = unit * rms[at]
@@ -155,9 +151,12 @@ def _summit(
     while alone and done < count:
         z0, y0, x0 = queue[done, 0], queue[done, 1], queue[done, 2]
         done += 1
+        corners = done < _NARROW  # further out, the faces lead to the same samples sooner
         for z in range(z0 - deep, z0 + deep + 1):
-            for y in range(y0 - 1, y0 + 2):
-                for x in range(x0 - 1, x0 + 2):
+            high = 1 if corners or z == z0 else 0
+            for y in range(y0 - high, y0 + high + 1):
+                wide = 1 if corners or (z == z0 and y == y0) else 0
+                for x in range(x0 - wide, x0 + wide + 1):
                     place = at[0] + z, at[1] + y, at[2] + x
                     if seen[z + middle * deep, y + middle, x + middle] or not (
                         0 <= place[0] < image.shape[0]
@@ -305,12 +304,12 @@ def _in_noisy_strip(image: np.ndarray, at: Point, sky: float, sigma: float, grai
     for line in LINES:
         votes, dark = 0, 0
         for i in range(len(line)):
+            dark += _at(image, z, at[1] + line[i, 0], at[2] + line[i, 1]) < sky - sigma
+        for i in range(len(line) * (dark > 2)):
             y, x = at[1] + line[i, 0], at[2] + line[i, 1]
-            votes += _vote(image, z, y, x, grain * sigma) + _vote(
-                image, z, y - 1, x - 1, grain * sigma
-            )
-            dark += _at(image, z, y, x) < sky - sigma
-        if votes > 0 and dark > 2:
+            votes += _vote(image, z, y, x, grain * sigma)
+            votes += _vote(image, z, y - 1, x - 1, grain * sigma)
+        if votes > 0:
             return True
     return False
 
@@ -398,7 +397,7 @@ def find(
     rows, count = np.zeros((len(hints), WIDTH)), 0
     side, stray = 2 * max(probe.far, GAP_REACH) + 1, max(math.sqrt(2 * probe.variance), GAP_REACH)
     seen = np.zeros((side if probe.ndim == 3 else 1, side, side), np.bool_)
-    queue, room = np.empty((seen.size, 3), np.int64), np.empty((2, len(probe.ring)))
+    queue, room = np.empty((seen.size, 3), np.int64), np.empty(RING)
     moments = np.empty((2, 3))
     for at in hints:
         top = np.float64(plane[at])
