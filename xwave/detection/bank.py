@@ -1,5 +1,6 @@
 """The matched filters: the à trous smoothings, and one more between each and the next."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -22,6 +23,7 @@ class Probe(NamedTuple):
 
     ring: np.ndarray
     rays: np.ndarray  # for each direction, four samples in line with the peak
+    steps: np.ndarray  # to a sample's neighbours, those across its faces first
     near: int
     far: int
     variance: float  # the filter's
@@ -92,7 +94,11 @@ class Filter:
         directions = np.concatenate([_circle(_DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
         rays = directions[:, None] * np.array([-far, -near, near, far])[:, None]
         ring, rays = (np.rint(each).astype(np.int64) for each in (np.r_[ring, -ring], rays))
-        return Probe(ring, rays, near, far, self.variance, self.norm, self.lump, self.ndim)
+        steps = np.array(
+            list(itertools.product((-1, 0, 1) if self.ndim == 3 else (0,), *[(-1, 0, 1)] * 2))
+        )
+        steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")][1:]
+        return Probe(ring, rays, steps, near, far, self.variance, self.norm, self.lump, self.ndim)
 
     @property
     def depth(self) -> int:

@@ -9,20 +9,29 @@ import math
 import numpy as np
 
 from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, Scene
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import jit, leaf
 
 _PLACES, _LEAST_PLACES = 24, 8
+_CIRCLE = np.exp(2j * np.pi * np.arange(_PLACES) / _PLACES)
 _STAMP, _APART = 5.2, 9.5  # σ: the radius of the weights, and of the ring
 _TRUST = 0.75  # the weight of so few places, against the noise model's
 
 
-@jit
-def _weights(shape: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets (z, y, x), and their unit weights for the flux, y and x. None feels a sloping sky."""
+@leaf
+def _box(shape: np.ndarray, ndim: int) -> tuple[int, int, int]:
     deep, high, wide = math.exp(shape[LOG_Z]), math.exp(shape[LOG_Y]), math.exp(shape[LOG_X])
-    nz, ny, nx = int(_STAMP * deep) * (ndim == 3), int(_STAMP * high), int(_STAMP * wide)
+    return int(_STAMP * deep) * (ndim == 3), int(_STAMP * high), int(_STAMP * wide)
+
+
+@jit
+def _weights(
+    shape: np.ndarray, ndim: int, height: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flat offsets, and their unit weights for the flux, y and x. None feels a sloping sky."""
+    deep, high, wide = math.exp(shape[LOG_Z]), math.exp(shape[LOG_Y]), math.exp(shape[LOG_X])
+    nz, ny, nx = _box(shape, ndim)
     room, rho = (2 * nz + 1) * (2 * ny + 1) * (2 * nx + 1), shape[RHO]
-    offsets, weights, sky = np.empty((room, 3), np.int64), np.empty((room, 3)), np.empty((room, 3))
+    offsets, weights, sky = np.empty(room, np.int64), np.empty((room, 3)), np.empty((room, 3))
     count = 0
     for z in range(-nz, nz + 1):
         for y in range(-ny, ny + 1):
@@ -31,7 +40,7 @@ def _weights(shape: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
                 q = (u * u - 2 * rho * u * v + v * v) / (1 - rho * rho) + (z / deep) ** 2
                 if q < _STAMP**2:
                     bell = math.exp(-q / 2)
-                    offsets[count, 0], offsets[count, 1], offsets[count, 2] = z, y, x
+                    offsets[count] = (z * height + y) * width + x
                     sky[count, 0], sky[count, 1], sky[count, 2] = 1, u, v
                     # With the widths free, the flux hangs on the flanks and not on the peak.
                     weights[count, 0] = q * bell
@@ -51,33 +60,32 @@ def _weights(shape: np.ndarray, ndim: int) -> tuple[np.ndarray, np.ndarray]:
 @jit
 def _sums(scene: Scene, which: np.ndarray, shapes: np.ndarray, reach: int) -> np.ndarray:
     """By source and place, the three weighted sums and the rms; NaN at gaps, edges or `reach`."""
-    out, image = np.full((len(which), _PLACES, 4), np.nan), scene.image
+    out, (depth, height, width) = np.full((len(which), _PLACES, 4), np.nan), scene.image.shape
+    image, model = scene.image.reshape(-1), scene.model.reshape(-1)
     for r in range(len(which)):
-        at, rho = scene.at[which[r]], shapes[r, RHO]
+        (z, y, x), rho, sky = scene.at[which[r]], shapes[r, RHO], scene.sky[which[r]]
         high, wide = math.exp(shapes[r, LOG_Y]), math.exp(shapes[r, LOG_X])
+        nz, ny, nx = _box(shapes[r], scene.ndim)
         if (
-            max((_STAMP + _APART) * max(high, wide) + 1, _STAMP * math.exp(shapes[r, LOG_Z]))
-            > reach
+            max(nz, ny + _APART * high + 1, nx + _APART * wide + 1) > reach
+            or not nz <= z < depth - nz
         ):
             continue
-        offsets, weights = _weights(shapes[r], scene.ndim)
+        offsets, weights = _weights(shapes[r], scene.ndim, height, width)
         for p in range(_PLACES):  # along the source's own outline, where its wings are alike
-            u, v = math.sin(2 * math.pi * p / _PLACES), math.cos(2 * math.pi * p / _PLACES)
-            y0 = at[1] + round(_APART * high * u)
-            x0 = at[2] + round(_APART * wide * (rho * u + math.sqrt(1 - rho * rho) * v))
-            flux, down, across = 0.0, 0.0, 0.0
+            u, v = _CIRCLE[p].imag, _CIRCLE[p].real
+            row = y + round(_APART * high * u)
+            column = x + round(_APART * wide * (rho * u + math.sqrt(1 - rho * rho) * v))
+            if not (ny <= row < height - ny and nx <= column < width - nx):
+                continue
+            middle, flux, down, across = (z * height + row) * width + column, 0.0, 0.0, 0.0
             for i in range(len(offsets)):
-                z, y, x = at[0] + offsets[i, 0], y0 + offsets[i, 1], x0 + offsets[i, 2]
-                if not (
-                    0 <= z < len(image) and 0 <= y < image.shape[1] and 0 <= x < image.shape[2]
-                ):
-                    break
-                left = image[z, y, x] - scene.sky[which[r]] - scene.model[z, y, x]
+                place = np.uint64(middle + offsets[i])
+                left = image[place] - sky - model[place]
                 flux += weights[i, 0] * left
                 down, across = down + weights[i, 1] * left, across + weights[i, 2] * left
-            else:
-                out[r, p, 0], out[r, p, 1], out[r, p, 2] = flux, down, across
-                out[r, p, 3] = scene.rms[at[0], y0, x0]
+            out[r, p, 0], out[r, p, 1], out[r, p, 2] = flux, down, across
+            out[r, p, 3] = scene.rms[z, row, column]
     return out
 
 

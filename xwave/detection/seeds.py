@@ -6,6 +6,7 @@ changes no bit.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +20,18 @@ Vector = tuple[float, float, float]
 # A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
 HEIGHT, LEVEL, DOUBT, SKY, WIDTH = range(11, 16)
 _LEAST_SAMPLES = 8
+_NONE: tuple[float, ...] = (0.0,) * 7
 _NARROW = 12  # samples: a summit of so few may hang together by their corners
 
 
 @leaf
+def _inside(plane: np.ndarray, z: int, y: int, x: int) -> bool:
+    return 0 <= z < plane.shape[0] and 0 <= y < plane.shape[1] and 0 <= x < plane.shape[2]
+
+
+@leaf
 def _at(plane: np.ndarray, z: int, y: int, x: int) -> float:
-    inside = 0 <= z < plane.shape[0] and 0 <= y < plane.shape[1] and 0 <= x < plane.shape[2]
-    return np.float64(plane[z, y, x]) if inside else np.nan
+    return np.float64(plane[z, y, x]) if _inside(plane, z, y, x) else np.nan
 
 
 @leaf
@@ -128,6 +134,31 @@ def _drop(plane: np.ndarray, at: Point, probe: Probe) -> float:
 
 
 @leaf
+def _added(sums: tuple[float, ...], weight: float, z: int, y: int, x: int) -> tuple[float, ...]:
+    """The sums of the weight, and of that times each offset and each offset's square."""
+    return (
+        sums[0] + weight,
+        sums[1] + weight * z, sums[2] + weight * y, sums[3] + weight * x,
+        sums[4] + weight * z * z, sums[5] + weight * y * y, sums[6] + weight * x * x,
+    )  # fmt: skip
+
+
+class _Flood(NamedTuple):
+    """Room for the search round one peak. Offsets from it are (z, y, x)."""
+
+    seen: np.ndarray  # by offset, flat: the last peak that came there
+    queue: np.ndarray
+    moments: np.ndarray  # the centre, and the variances
+
+
+@jit
+def _flood(probe: Probe) -> _Flood:
+    size = (2 * max(probe.far, GAP_REACH) + 1) ** probe.ndim
+    seen, queue = np.zeros(size, np.int32), np.empty((size, 3), np.int64)
+    return _Flood(seen, queue, np.empty((2, 3)))
+
+
+@leaf
 def _summit(
     plane: np.ndarray,
     image: np.ndarray,
@@ -135,65 +166,60 @@ def _summit(
     at: Point,
     tilt: Vector,
     dip: float,
-    reach: int,
-    seen: np.ndarray,
-    queue: np.ndarray,
-    moments: np.ndarray,
+    probe: Probe,
+    flood: _Flood,
 ) -> bool:
-    """Whether all that joins `at` within `dip` of it is lower, and ends within `reach`.
+    """Whether all that joins `at` within `dip` of it is lower, and ends within the ring.
 
-    Gaps join, so that a masked core has one summit. `moments` get its centre and variances.
+    Gaps join, so that a masked core has one summit. The flood gets its moments.
     """
-    top, middle, deep = np.float64(plane[at]), seen.shape[1] // 2, min(len(seen) - 1, 1)
-    count, done, alone, closed = 1, 0, True, True
+    steps, (seen, queue, moments) = probe.steps, flood
+    top, middle = np.float64(plane[at]), max(probe.far, GAP_REACH)
+    side, own = 2 * middle + 1, len(seen) // 2
+    seen[own] += 1
+    turn, count, done, closed, gaps, extent = seen[own], 1, 0, True, False, 0
     queue[0, 0] = queue[0, 1] = queue[0, 2] = 0
-    seen[middle * deep, middle, middle] = True
-    while alone and done < count:
+    total, area = _NONE, _NONE  # the sums over the data, and over the gaps
+    while done < count:
         z0, y0, x0 = queue[done, 0], queue[done, 1], queue[done, 2]
         done += 1
-        corners = done < _NARROW  # further out, the faces lead to the same samples sooner
-        for z in range(z0 - deep, z0 + deep + 1):
-            high = 1 if corners or z == z0 else 0
-            for y in range(y0 - high, y0 + high + 1):
-                wide = 1 if corners or (z == z0 and y == y0) else 0
-                for x in range(x0 - wide, x0 + wide + 1):
-                    place = at[0] + z, at[1] + y, at[2] + x
-                    if seen[z + middle * deep, y + middle, x + middle] or not (
-                        0 <= place[0] < image.shape[0]
-                        and 0 <= place[1] < image.shape[1]
-                        and 0 <= place[2] < image.shape[2]
-                    ):
-                        continue
-                    value, gap = _levelled(plane, at, tilt, z, y, x), np.isnan(image[place])
-                    if not (gap or value > top - dip):
-                        continue
-                    if value > top or (value == top and place < at):
-                        alone &= np.isnan(whole[place])
-                    if max(abs(z), abs(y), abs(x)) >= middle:
-                        closed = False
-                        continue
-                    seen[z + middle * deep, y + middle, x + middle] = True
-                    queue[count, 0], queue[count, 1], queue[count, 2] = z, y, x
-                    count += 1
+        # Further out, the faces lead to the same samples sooner.
+        for i in range(len(steps) if done < _NARROW else 2 * probe.ndim):
+            z, y, x = z0 + steps[i, 0], y0 + steps[i, 1], x0 + steps[i, 2]
+            index = own + (z * side + y) * side + x
+            if seen[index] == turn:
+                continue
+            seen[index] = turn
+            place = at[0] + z, at[1] + y, at[2] + x
+            if not _inside(plane, *place):
+                continue
+            value = plane[place] - (z * tilt[0] + y * tilt[1] + x * tilt[2])
+            gap = np.isnan(image[place])
+            if not (gap or value > top - dip):
+                continue
+            if (value > top or (value == top and place < at)) and not np.isnan(whole[place]):
+                return False
+            distance = max(abs(z), abs(y), abs(x))
+            if distance >= middle:
+                closed = False
+                continue
+            queue[count, 0], queue[count, 1], queue[count, 2] = z, y, x
+            count += 1
+            if gap:
+                area, gaps = _added(area, 1.0, z, y, x), True
+            else:
+                total, extent = (
+                    _added(total, 1 + (value - top) / dip, z, y, x),
+                    max(extent, distance),
+                )
+    gaps |= np.isnan(image[at])
+    weight = total[0] + closed * area[0] + (closed or not np.isnan(image[at]))
     for axis in range(3):
-        moments[0, axis] = moments[1, axis] = 0
-    total, gaps, extent = 0.0, False, 0
-    for i in range(count):
-        z, y, x = queue[i, 0], queue[i, 1], queue[i, 2]
-        seen[z + middle * deep, y + middle, x + middle] = False
-        if np.isnan(image[at[0] + z, at[1] + y, at[2] + x]):
-            weight, gaps = 1.0 * closed, True
-        else:
-            weight = 1 + (_levelled(plane, at, tilt, z, y, x) - top) / dip
-            extent = max(extent, abs(z), abs(y), abs(x))
-        total += weight
-        for axis in range(3):
-            moments[0, axis] += weight * queue[i, axis]
-            moments[1, axis] += weight * queue[i, axis] ** 2
-    for axis in range(3):
-        moments[0, axis] /= total
-        moments[1, axis] = moments[1, axis] / total - moments[0, axis] ** 2
-    return alone and total > 0 and (gaps or extent < reach - 1)
+        moments[0, axis] = (total[1 + axis] + closed * area[1 + axis]) / weight
+        moments[1, axis] = (total[4 + axis] + closed * area[4 + axis]) / weight - moments[
+            0, axis
+        ] ** 2
+    return weight > 0 and (gaps or extent < probe.far - 1)
 
 
 @leaf
@@ -395,10 +421,12 @@ def find(
     """
     hints = _hints(plane, rms, limits.hint * k * unit, probe.near)
     rows, count = np.zeros((len(hints), WIDTH)), 0
-    side, stray = 2 * max(probe.far, GAP_REACH) + 1, max(math.sqrt(2 * probe.variance), GAP_REACH)
-    seen = np.zeros((side if probe.ndim == 3 else 1, side, side), np.bool_)
-    queue, room = np.empty((seen.size, 3), np.int64), np.empty(RING)
-    moments = np.empty((2, 3))
+    stray, room, flood = (
+        max(math.sqrt(2 * probe.variance), GAP_REACH),
+        np.empty(RING),
+        _flood(probe),
+    )
+    moments = flood.moments
     for at in hints:
         top = np.float64(plane[at])
         floor = rounding * abs(top)  # is no source, even where there is no noise
@@ -424,7 +452,7 @@ def find(
         dip = min(max(limits.dip * max(level, own), limits.least_dip * height), height / 2)
         if top - _ridge(plane, at, tilt, probe.rays) < max(limits.above_ridge * k * doubt, dip):
             continue
-        if not _summit(plane, image, whole, at, tilt, dip, probe.far, seen, queue, moments):
+        if not _summit(plane, image, whole, at, tilt, dip, probe, flood):
             continue
         if np.abs(moments[0]).max() >= stray:
             continue
