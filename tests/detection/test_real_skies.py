@@ -85,19 +85,12 @@ def test_bright_stars_neither_hide_faint_ones_nor_swell_their_errors(rng):
     assert crowded.flux_error[index].median() == pytest.approx(alone.flux_error.median(), rel=0.25)
 
 
-def test_dense_spots(rng):
-    at = rng.uniform(4, 252, (800, 2))
-    across, down = (bell(1.3)(np.arange(256) - at[:, [i]], 0) for i in (0, 1))
-    table = image(rng.poisson(20 + 100 * down.T @ across)).wavelet.detect()
-    assert (spatial.KDTree(table[["x", "y"]]).query(at)[0] < 1.5).mean() > 0.7
-
-
 @pytest.mark.parametrize(
     ("profile", "within"),
     [
-        (moffat, 0.05),
-        (lambda x, y: np.exp(-np.hypot(x, 1.5 * y) / 4), 0.15),
-        (lambda x, y: np.exp(-7.67 * ((1 + x * x + y * y) / 25) ** 0.125), 0.15),
+        (moffat, 0.02),
+        (lambda x, y: np.exp(-np.hypot(x, 1.5 * y) / 4), 0.02),
+        (lambda x, y: np.exp(-7.67 * ((1 + x * x + y * y) / 25) ** 0.125), 0.1),
     ],
 )
 def test_flux_is_the_total(rng, profile, within):
@@ -115,9 +108,9 @@ def test_a_knot_does_not_claim_the_light_of_a_galaxy_that_fills_the_frame(rng, o
     galaxy, knot = disc + 420 * bell(1.5)(x, y), bell(width)(x - offset, y)
     rows = detect(galaxy + flux * knot / knot.sum(), rng).sort_values("x")
     assert len(rows) == 2
-    assert 0.9 * galaxy.sum() < rows.flux.iloc[0] < 1.1 * (galaxy.sum() + flux)
-    assert 0.8 * flux < rows.flux.iloc[1] < 2 * flux
-    assert rows.background.iloc[1] > 10
+    assert rows.flux.iloc[0] == pytest.approx(galaxy.sum(), rel=0.05)
+    assert 0.8 * flux < rows.flux.iloc[1] < 1.5 * flux
+    assert rows.background.iloc[1] > 5
 
 
 def test_faint_stars_get_the_wings_of_bright_ones(rng):

@@ -121,8 +121,8 @@ def _placed(scene: Scene, at: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray
 
 def _candidates(rows: Rows, around: Rows, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are clearly long, and in a crowd; and the shape of its stars."""
-    lengths = np.linalg.eigvalsh(_covariances(rows.fits))
-    long = np.log(lengths[:, 1] / lengths[:, 0]) > 0.3 + 3 / rows.significance
+    a, b, _ = gaussians.axes_of(rows.fits)
+    long = np.log(a / b) > 0.15 + 1.5 / rows.significance
     chosen = np.flatnonzero(long & np.isinf(rows.ceilings))
     stars = _stars(rows.at[chosen], around, reach)
     crowded = np.isfinite(stars[:, RHO])

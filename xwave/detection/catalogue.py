@@ -8,20 +8,12 @@ import xarray as xr
 
 from xwave.detection import header
 from xwave.detection.fluxes import fluxes, with_light_counted_once
-from xwave.detection.gaussians import CENTRE, LOGS, RHO
+from xwave.detection.gaussians import CENTRE, LOGS, axes_of
 from xwave.detection.photometry import Table
 from xwave.detection.positions import world_coordinates
 from xwave.transforms.labels import Labels
 
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}
-
-
-def _ellipses(shapes: np.ndarray) -> Table:
-    _, high, wide = np.exp(shapes[:, LOGS]).T
-    yy, xx, xy = high**2, wide**2, shapes[:, RHO] * high * wide
-    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    theta = np.degrees(np.arctan2(2 * xy, xx - yy) / 2)
-    return {"a": np.sqrt(mean + spread), "b": np.sqrt(mean - spread), "theta": theta}
 
 
 def _columns(table: Table, image: xr.DataArray, labels: Labels) -> Table:
@@ -30,7 +22,8 @@ def _columns(table: Table, image: xr.DataArray, labels: Labels) -> Table:
     columns = {name: table["centre"][:, axis] for name, axis in axes.items()}
     columns["flux"], columns["flux_error"] = fluxes(table, ndim)
     columns |= {name: table[name] for name in ("significance", "scale")}
-    columns |= _ellipses(table["shape"])
+    a, b, theta = axes_of(table["shape"])
+    columns |= {"a": a, "b": b, "theta": np.degrees(theta)}
     columns |= {name: table[name] for name in ("flags", "id", "peak", "background")}
     columns |= {f"{name}_error": table["position_error"][:, axis] for name, axis in axes.items()}
     if ndim == 3:

@@ -31,6 +31,14 @@ def size_of(shapes: np.ndarray, ndim: int) -> np.ndarray:
     return np.exp(logs / ndim)
 
 
+def axes_of(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In y and x: the greatest σ, the least, and the angle of the first from x, in radians."""
+    high, wide = np.exp(shapes[:, [LOG_Y, LOG_X]]).T
+    yy, xx, xy = high**2, wide**2, shapes[:, RHO] * high * wide
+    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return np.sqrt(mean + spread), np.sqrt(mean - spread), np.arctan2(2 * xy, xx - yy) / 2
+
+
 def blurred_at(
     shapes: np.ndarray, offsets: np.ndarray, variance: np.ndarray | float, ndim: int
 ) -> np.ndarray:
@@ -398,16 +406,17 @@ def _counted(
     """
     first, each = stamp.ndim + 1, 2 * stamp.ndim + 2
     _residual(stamp, count, np.zeros(first), shapes)
-    left, information, area = 0.0, 0.0, 0.0
+    left, information, area, below, total = 0.0, 0.0, 0.0, 0.0, 0.0
     for i in range(count):
         variance = floor
         for g in range(len(shapes)):
             variance += step * shapes[g, FLUX] * stamp.rows[first + each * g, i]
-        weight = stamp.rows[first, i] / variance
-        left += weight * stamp.rows[first + each * len(shapes), i]
-        information, area = information + weight * stamp.rows[first, i], area + weight
-    sky_variance = floor / count * (area / information) ** 2
-    return shapes[0, FLUX] + left / information, math.sqrt(1 / information + sky_variance)
+        unit, residual = stamp.rows[first, i], stamp.rows[first + each * len(shapes), i]
+        left, below = left + unit * residual / variance, below + residual / variance
+        information, area = information + unit * unit / variance, area + unit / variance
+        total += 1 / variance
+    information -= area * area / total  # the sky is free as well
+    return shapes[0, FLUX] + (left - below * area / total) / information, math.sqrt(1 / information)
 
 
 @leaf

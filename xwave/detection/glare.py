@@ -22,6 +22,7 @@ _SYMMETRIC = 0.35  # the rank correlation of its surroundings with those opposit
 _LINE, _TURNS = np.arange(-8, 13), np.exp(2j * np.pi * np.arange(1, 24) / 24)
 _SQUARE = np.add.outer(np.arange(-5, 6), 1j * np.arange(-5, 6)).ravel()
 _CLOSE, _AROUND = _SQUARE[np.abs(_SQUARE) < 1.5], _SQUARE[np.abs(_SQUARE) > 2]
+_INWARDS, _OUTWARDS = [0.25, 0.33, 0.4, 0.5], [-0.2, -0.3, -0.4]  # of the way to the star
 MARGIN = 12 * _WIDEST + 4  # how far beyond the place opposite a seed the image matters
 
 
@@ -68,6 +69,17 @@ class _Suspects(NamedTuple):
         return _heights(image, self.at, self.width.ravel(), np.ascontiguousarray(offsets))
 
 
+def _glow(image: np.ndarray, seeds: _Suspects) -> np.ndarray:
+    """The light on the way to the star, above the least beyond the seed."""
+    offsets = seeds.star * np.r_[_INWARDS, _OUTWARDS]
+    y, x = (
+        np.clip(seeds.at[:, [axis]] + np.rint(along).astype(int), 0, image.shape[axis] - 1)
+        for axis, along in ((1, offsets.imag), (2, offsets.real))
+    )
+    inner, outer = np.split(image[seeds.at[:, :1], y, x], [len(_INWARDS)], axis=1)
+    return np.median(inner, axis=1) - np.fmin.reduce(outer, axis=1)
+
+
 def _ranks(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Along each row, about their mean; 0 where not `valid`."""
     order = np.argsort(np.where(valid, values, np.inf), axis=1, kind="stable")
@@ -83,7 +95,8 @@ def _mirrored(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nda
     # Two lone sources, such as a radio galaxy's lobes, are no pattern.
     shares = np.minimum(here, there) / height[found]
     outside = np.abs(around - seeds.star) > 0.8 * np.abs(seeds.star)
-    patterned = (outside & (shares > _ALIKE)).sum(axis=1) > 1
+    alike = (shares > _ALIKE) & (shares < 3) & (np.abs(_AROUND) < 4.2)
+    patterned = (outside & alike).sum(axis=1) > 1
     here, there = (_ranks(each, np.isfinite(shares)) for each in (here, there))
     found[found] = patterned & ((here * there).sum(axis=1) > _SYMMETRIC * (here**2).sum(axis=1))
     return found
@@ -137,6 +150,8 @@ def echoes(
     seeds = _Suspects(found.at[j], (x + 1j * y)[:, None], widths[:, None], found.level[j, None])
     height = seeds.heights(image, 0 * seeds.star)
     height = np.where(np.isnan(height), found.height[j, None], height)  # at an edge or a gap
-    patterned = _mirrored(image, seeds, height) | _recurring(image, seeds, height)
+    # Stars on a lattice are mirrored too, but no halo lies between them.
+    lit = _glow(image, seeds) > _ALIKE * height[:, 0]
+    patterned = (lit & _mirrored(image, seeds, height)) | _recurring(image, seeds, height)
     dazzled = found.shape[i, FLUX] > _DAZZLES * found.shape[j, FLUX]
     return np.isin(which, j[dazzled]), np.isin(which, j[patterned])

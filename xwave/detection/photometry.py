@@ -17,7 +17,8 @@ BRIGHT = 40  # from this significance on, the wings are measured at the fit's sl
 _WINGED = 3  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
-_ABOVE_SPECKLES = 2.5  # σ of a flux, in a bright star's glare
+# In a bright star's glare, a source must be about round, or have a flux of so many σ.
+_STARLIKE, _ABOVE_SPECKLES = 1.4, 3
 
 Table = dict[str, np.ndarray]
 
@@ -91,5 +92,8 @@ class Meter(NamedTuple):
         }
         if self.aperture:
             table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.reach)
-        real = ~rows.glared | (shapes[:, FLUX] > _ABOVE_SPECKLES * flux_error)
-        return {name: column[real] for name, column in table.items()}
+        a, b, _ = gaussians.axes_of(shapes)
+        speckle = (
+            rows.glared & (a > _STARLIKE * b) & (shapes[:, FLUX] < _ABOVE_SPECKLES * flux_error)
+        )
+        return {name: column[~speckle] for name, column in table.items()}

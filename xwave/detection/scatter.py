@@ -11,10 +11,11 @@ import numpy as np
 from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, Scene
 from xwave.kernels.jit import jit, leaf
 
-_PLACES, _LEAST_PLACES = 24, 8
+_PLACES, _LEAST_PLACES = 24, 6
 _CIRCLE = np.exp(2j * np.pi * np.arange(_PLACES) / _PLACES)
 _STAMP, _APART = 5.2, 9.5  # σ: the radius of the weights, and of the ring
-_TRUST = 0.75  # the weight of so few places, against the noise model's
+_LOUD = 10  # σ
+_TRUST = np.array([[0.75], [0.9]])  # of so few places over the noise model: for flux, and centre
 
 
 @leaf
@@ -58,8 +59,13 @@ def _weights(
 
 
 @jit
-def _sums(scene: Scene, which: np.ndarray, shapes: np.ndarray, reach: int) -> np.ndarray:
-    """By source and place, the three weighted sums and the rms; NaN at gaps, edges or `reach`."""
+def _sums(
+    scene: Scene, which: np.ndarray, shapes: np.ndarray, bars: np.ndarray, reach: int
+) -> np.ndarray:
+    """By source and place, the three weighted sums and the rms; NaN at gaps, edges or `reach`.
+
+    So too where the known sources exceed its bar: their first guesses leave too much.
+    """
     out, (depth, height, width) = np.full((len(which), _PLACES, 4), np.nan), scene.image.shape
     image, model = scene.image.reshape(-1), scene.model.reshape(-1)
     for r in range(len(which)):
@@ -79,13 +85,15 @@ def _sums(scene: Scene, which: np.ndarray, shapes: np.ndarray, reach: int) -> np
             if not (ny <= row < height - ny and nx <= column < width - nx):
                 continue
             middle, flux, down, across = (z * height + row) * width + column, 0.0, 0.0, 0.0
+            known = 0.0
             for i in range(len(offsets)):
                 place = np.uint64(middle + offsets[i])
                 left = image[place] - sky - model[place]
-                flux += weights[i, 0] * left
+                flux, known = flux + weights[i, 0] * left, max(known, model[place])
                 down, across = down + weights[i, 1] * left, across + weights[i, 2] * left
-            out[r, p, 0], out[r, p, 1], out[r, p, 2] = flux, down, across
-            out[r, p, 3] = scene.rms[z, row, column]
+            if known < bars[r]:
+                out[r, p, 0], out[r, p, 1], out[r, p, 2] = flux, down, across
+                out[r, p, 3] = scene.rms[z, row, column]
     return out
 
 
@@ -100,7 +108,8 @@ def factors(
     scene: Scene, which: np.ndarray, shapes: np.ndarray, peaks: np.ndarray, reach: int
 ) -> np.ndarray:
     """The factors on the fits' errors: a row for the fluxes, and one for the centres."""
-    flux, down, across, rms = np.moveaxis(_sums(scene, which, shapes, reach), -1, 0)
+    bars = np.maximum(_LOUD * scene.noise[which], peaks)
+    flux, down, across, rms = np.moveaxis(_sums(scene, which, shapes, bars, reach), -1, 0)
     colour, around = scene.colour[which], _medians(rms)
     # The source's own photons are in its errors, but not in the sky round it.
     own = np.maximum(scene.rms[tuple(scene.at[which].T)] ** 2.0 - around**2, 0) * colour**2
