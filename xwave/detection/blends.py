@@ -1,4 +1,4 @@
-"""Stars too close for a dip between them.
+"""Stars too close for a dip between them; and two seeds that turn out to be one.
 
 Alone, such a blend looks like one larger source. But in a crowd of like stars, a source that two
 or three of them explain as well is taken for those.
@@ -145,3 +145,16 @@ def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
         best[tried[better]] = gains[better]
         result = result.replaced(blends.only(better).in_parts(parts[better], places[better]))
     return result
+
+
+def single(rows: Rows, around: Rows, reach: int) -> Rows:
+    """`rows`, but for each whose fit came to be that of a more significant one."""
+    j, i = pairs(rows.at, around.at, reach)
+    sizes = np.stack([size_of(rows.fits, 2)[j], size_of(around.fits, 2)[i]])
+    # Whole pixels first, so that the block's origin changes no bit.
+    apart = (rows.at[j] - around.at[i]) + rows.fits[j][:, CENTRE] - around.fits[i][:, CENTRE]
+    twins = np.linalg.norm(apart, axis=1) < sizes.min(axis=0)
+    twins &= np.ptp(np.log(sizes), axis=0) < gaussians.TWIN
+    lead = around.significance[i] - rows.significance[j]
+    twins &= np.where(lead == 0, around.which[i] < rows.which[j], lead > 0)
+    return rows.only(~np.isin(np.arange(len(rows.at)), j[twins]))

@@ -9,7 +9,7 @@ import xarray as xr
 from xwave.detection import header
 from xwave.detection.fluxes import fluxes, with_light_counted_once
 from xwave.detection.gaussians import CENTRE, LOGS, axes_of
-from xwave.detection.photometry import Table
+from xwave.detection.photometry import POOR_FIT, Table
 from xwave.detection.positions import world_coordinates
 from xwave.transforms.labels import Labels
 
@@ -24,7 +24,8 @@ def _columns(table: Table, image: xr.DataArray, labels: Labels) -> Table:
     columns |= {name: table[name] for name in ("significance", "scale")}
     a, b, theta = axes_of(table["shape"])
     columns |= {"a": a, "b": b, "theta": np.degrees(theta)}
-    columns |= {name: table[name] for name in ("flags", "id", "peak", "background")}
+    columns["flags"] = table["flags"] | POOR_FIT * (columns["flux_error"] > columns["flux"])
+    columns |= {name: table[name] for name in ("id", "peak", "background")}
     columns |= {f"{name}_error": table["position_error"][:, axis] for name, axis in axes.items()}
     if ndim == 3:
         columns |= {f"{n}_width": np.exp(table["shape"][:, LOGS[axis]]) for n, axis in axes.items()}

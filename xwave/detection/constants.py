@@ -10,7 +10,7 @@ class Constants(NamedTuple):
     hint: float = 0.6  # of k, that a peak must reach above two samples for it to be looked at
     dip: float = 3.5  # σ, or half its height, that must part a peak from any higher one
     least_dip: float = 0.12  # of its height
-    pointed: float = 0.3  # of its height, that a peak on a slope must fall within 1.5σ
+    pointed: float = 0.2  # of its height, that a peak on a slope must fall within 1.5σ
     above_ridge: float = 0.75  # of k, that it must stand above any ridge through it
     restless: float = 1.7  # how much more than the noise the sky may vary, by chance
     strip: float = 1.7  # and how much more the pixels on a line may

@@ -15,6 +15,7 @@ from xwave.kernels.jit import jit, leaf
 FLUX, Y, X, LOG_Y, LOG_X, RHO, Z, LOG_Z = range(8)
 CENTRE, LOGS = [Z, Y, X], [LOG_Z, LOG_Y, LOG_X]
 NEIGHBOURS = 3  # that are fitted along; the others keep their first guess
+TWIN = 0.5  # in log σ: two so alike, and within σ of each other, are one
 
 _SHAPE_PRIOR = 1 / 0.5**2  # weak: it keeps a faint source's shape near its first guess
 _PART_PRIOR = 1 / 0.03**2  # firm: part of a blend has the shape of the stars round it
@@ -428,6 +429,28 @@ def _settled(before: np.ndarray, after: np.ndarray, ndim: int) -> bool:
     return grown < 0.2 and abs(high + wide) < max(30 / snr, 0.03)
 
 
+@leaf
+def _without_twins(shapes: np.ndarray, start: np.ndarray) -> int:
+    """How many Gaussians are left once those that came to lie on the first are part of it.
+
+    They go to the end of `start`, so that their guesses still count as the group's.
+    """
+    count = len(shapes)
+    for g in range(count - 1, 0, -1):
+        ours, theirs = (
+            (shapes[0, LOG_Y] + shapes[0, LOG_X]) / 2,
+            (shapes[g, LOG_Y] + shapes[g, LOG_X]) / 2,
+        )
+        apart = math.hypot(shapes[g, Y] - shapes[0, Y], shapes[g, X] - shapes[0, X])
+        if apart < math.exp(min(ours, theirs)) and abs(ours - theirs) < TWIN:
+            shapes[0, FLUX] += shapes[g, FLUX]
+            count -= 1
+            for p in range(8):
+                shapes[g, p] = shapes[count, p]
+                start[g, p], start[count, p] = start[count, p], start[g, p]
+    return count
+
+
 def _stamp(scene: Scene, gaussians: int) -> _Stamp:
     ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
     height = ndim + 1 + (2 * ndim + 2) * gaussians + 3
@@ -472,8 +495,10 @@ def _fit(
             before = shapes[0].copy()
             count = _gather(scene, s, before, start, ceilings[r], stamp)
             _optimise(stamp, count, sky, shapes, start, priors)
-            if _settled(before, shapes[0], ndim):
+            left = _without_twins(shapes, start) if ndim == 2 else len(shapes)
+            if left == len(shapes) and _settled(before, shapes[0], ndim):
                 break
+            shapes = shapes[:left]
         priors[:] = _SHAPE_PRIOR
         _judge(stamp, count, sky, shapes, priors, out[r])
         floor = (scene.rms[scene.at[s, 0], scene.at[s, 1], scene.at[s, 2]] / scene.noise[s]) ** 2

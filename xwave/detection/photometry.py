@@ -69,7 +69,6 @@ class Meter(NamedTuple):
         isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], np.e**2)))
 
         poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & unfinished)
-        poor |= flux_error > shapes[:, FLUX]
         saturated = (rows.ceilings < self.saturation) | (peak >= self.saturation)
         flags = EDGE * edge + GAP * gap + BLENDED * rows.touching
         shapes[:, CENTRE] -= rows.at - seeds.at

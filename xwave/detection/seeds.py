@@ -470,7 +470,7 @@ def find(
             at[2] + round(moments[0, 2]),
         )
         row[0], row[1], row[2] = centre
-        fine = level * modelled / unit  # clutter raises a peak, but hardly bends it
+        fine = doubt * modelled / unit  # clutter raises a peak, but hardly bends it
         _guess(plane, centre, tilt, probe, moments[1], math.sqrt(fine**2 + lump * height), row)
         count += 1
     return rows[:count]

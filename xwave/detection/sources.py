@@ -182,6 +182,7 @@ class Search:
         glared, echo = glare.echoes(frame.image, found, rows.which, self.ndim, self.glare_reach)
         rows = rows._replace(glared=glared).only(~echo)
         if self.crowd_reach:
+            rows = blends.single(rows, around, self.crowd_reach)
             rows = blends.split(scene, rows, around, self.crowd_reach)
         meter = Meter(self.filters, self.wing_reach, self.aperture, self.saturation)
         return meter.table(scene, rows, found.only(rows.which), colours)
