@@ -9,7 +9,7 @@ from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.photometry import BLENDED, BRIGHT, Table
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
-_LEAST_STARS = 5
+_LEAST_STARS, _CLEAR = 5, 40  # so many of such significance show the wings well
 _PHASE = 0.003  # of the wings, what a star's place in its pixel changes
 
 
@@ -50,9 +50,10 @@ def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
     sizes, core = np.log(size_of(table["shape"], ndim)), table["shape"][:, FLUX]
     excess = np.where(table["bare"], 0, table["total"] / core - 1)
     none = np.zeros((2, len(core)))
-    clean = (
-        (table["significance"] > BRIGHT) & (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
-    )
+    clean = (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
+    ranked = np.sort(table["significance"][clean])[-_LEAST_STARS:]
+    # Fainter ones serve only in an image that has none brighter.
+    clean &= table["significance"] > np.clip(ranked.min(initial=np.inf) / 2, BRIGHT, _CLEAR)
     if clean.sum() < _LEAST_STARS:
         return none
     unlike = np.abs(sizes - np.quantile(sizes[clean], 0.35))

@@ -13,7 +13,7 @@ from xwave.detection.merging import Seeds
 from xwave.detection.rows import Rows
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
-BRIGHT = 40  # from this significance on, the wings are measured at the fit's slightest hint
+BRIGHT = 15  # from this significance on, the wings are measured at the fit's slightest hint
 _WINGED = 3  # σ
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
