@@ -4,8 +4,9 @@ import numpy as np
 
 from xwave.kernels.jit import jit, leaf
 
-_WIDEST_MASK = 24
-DEPTH = 2 + _WIDEST_MASK + 1
+_WIDEST_MASK, _WIDEST_ZEROS = 24, 16
+DEPTH = _WIDEST_ZEROS + _WIDEST_MASK + 1
+_FAR_FROM_ZERO = 20  # σ
 _LOUD = 4.5  # σ
 # Of its peak, half of what a source of FWHM 1.3 pixels puts in each neighbour.
 _SPILL = 0.095
@@ -70,6 +71,32 @@ def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
             marked[x] = not abs(excess) <= limit[x]
         for at in np.flatnonzero(marks):
             out[z, y, at] = _mended(plane, y, at, rms[z, y, at], samples)
+
+
+@leaf
+def _zeros_to(plane: np.ndarray, y: int, x: int, down: int, across: int, bar: float) -> int:
+    """The steps over zeros to a sample above `bar`; 0 if they end otherwise, or not soon."""
+    for steps in range(1, _WIDEST_ZEROS + 1):
+        y, x = y + down, x + across
+        if not (0 <= y < plane.shape[0] and 0 <= x < plane.shape[1]):
+            break
+        if plane[y, x] != 0:
+            return steps if plane[y, x] > bar else 0
+    return 0
+
+
+@jit
+def mask_zeros(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
+    """In `out`, a copy, zeros amid bright light become gaps: many pipelines so mark saturation."""
+    for z, y in np.ndindex(image.shape[:2]):
+        plane = image[z]
+        for x in range(plane.shape[1] - 1):
+            if plane[y, x + 1] != 0 or not plane[y, x] > _FAR_FROM_ZERO * rms[z, y, x]:
+                continue
+            bar = _FAR_FROM_ZERO * rms[z, y, x]
+            for at in range(x + 1, x + _zeros_to(plane, y, x, 0, 1, bar)):
+                if _zeros_to(plane, y, at, 1, 0, bar) and _zeros_to(plane, y, at, -1, 0, bar):
+                    out[z, y, at] = np.nan
 
 
 @leaf

@@ -95,7 +95,7 @@ def _mirrored(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nda
     # Two lone sources, such as a radio galaxy's lobes, are no pattern.
     shares = np.minimum(here, there) / height[found]
     outside = np.abs(around - seeds.star) > 0.8 * np.abs(seeds.star)
-    alike = (shares > _ALIKE) & (shares < 3) & (np.abs(_AROUND) < 4.2)
+    alike = (shares > _ALIKE) & (shares < 3) & (np.abs(_AROUND) < 5.2)
     patterned = (outside & alike).sum(axis=1) > 1
     here, there = (_ranks(each, np.isfinite(shares)) for each in (here, there))
     found[found] = patterned & ((here * there).sum(axis=1) > _SYMMETRIC * (here**2).sum(axis=1))

@@ -183,9 +183,11 @@ def grow(
                 continue
             (gain, error), (before, doubt) = _gain(shells, i), _gain(shells, i - 1)
             # Light that is higher to one side than it falls outwards is a host's or a neighbour's.
-            lopsided = tilt - 4 * shells[i, 2] > abs(shells[i - 1, 1] - mean)
-            # A curve that levels off and then steepens again has met something else.
-            if lopsided or (falling and gain > before + 2 * error):
+            fall = shells[i - 1, 1] - mean
+            lopsided = tilt - 4 * shells[i, 2] > abs(fall)
+            # So is a curve's that levels off and steepens again; unless centred, as a bulge's disc.
+            steepens = falling and gain > before + 2 * error
+            if lopsided or (steepens and not (tilt < fall / 2 and gain > 4 * error)):
                 shells[i, 1] = np.nan
                 break
             falling = falling or gain < 0.7 * before - 2 * error

@@ -107,6 +107,7 @@ class Search:
         out = image.copy()
         if not self.hot_pixels:
             defects.remove_spikes(image, frame.loudness(), out)
+        defects.mask_zeros(image, frame.loudness(), out)
         return Frame(out, rms, step)
 
     def _seeds(self, raw: np.ndarray, frame: Frame, colours: Colours) -> Seeds:
