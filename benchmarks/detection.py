@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from harness import main, mosaic, race, report, report_isolated
-from scipy import ndimage, spatial
+from scipy import ndimage, optimize, spatial
 
 import xwave
 
@@ -107,6 +107,26 @@ def profiles() -> None:
         )
 
 
+def dense() -> None:
+    """800 spots of σ = 1.3 px in 256², with a peak of 100 counts on 20."""
+    from skimage.feature import blob_log
+
+    rng = np.random.default_rng(2)
+    at = rng.uniform(4, 252, (800, 2))
+    down, across = (np.exp(-(((np.arange(256) - at[:, [i]]) / 1.3) ** 2) / 2) for i in (0, 1))
+    image = rng.poisson(20 + 100 * down.T @ across).astype("f4")
+    for name, found in {
+        "xwave": xr.DataArray(image).wavelet.detect()[["y", "x"]],
+        "blob_log, given the width": blob_log(image, 1.3, 1.3, 1, 15, overlap=1)[:, :2],
+    }.items():
+        distances = spatial.distance.cdist(at, found)
+        own = distances[optimize.linear_sum_assignment(np.minimum(distances, 1.5))] < 1.5
+        report(
+            name,
+            f"{np.mean(distances.min(axis=1) < 1.5):.0%} | {own.sum() / 800:.0%} | {len(found) - own.sum()}",
+        )
+
+
 def speed() -> None:
     import sep
 
@@ -142,4 +162,4 @@ def out_of_core() -> None:
 
 
 if __name__ == "__main__":
-    main(faint, bright, profiles, speed, out_of_core)
+    main(faint, bright, profiles, dense, speed, out_of_core)

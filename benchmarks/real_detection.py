@@ -61,20 +61,24 @@ def clutter(image: np.ndarray, width: float) -> float:
 
 
 def with_stars(
-    image: np.ndarray, width: float, rounds: int = ROUNDS
+    image: np.ndarray,
+    width: float,
+    rounds: int = ROUNDS,
+    peaks: tuple[float, float] = (2, 25),
+    spacing: int = SPACING,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Copies with a sparse grid of stars, of 2 to 25 times the clutter; and their x and y."""
+    """Copies with a sparse grid of stars, of `peaks` times the clutter; and their x and y."""
     unit, (rows, columns) = 2 * clutter(image, width), map(np.arange, image.shape)
     for rng in map(np.random.default_rng, range(rounds)):
-        grid = np.mgrid[12 : len(columns) - 12 : SPACING, 12 : len(rows) - 12 : SPACING]
+        grid = np.mgrid[12 : len(columns) - 12 : spacing, 12 : len(rows) - 12 : spacing]
         at = grid.reshape(2, -1).T + rng.uniform(-6, 6, (grid[0].size, 2))
         at = at[np.isfinite(image[at[:, 1].astype(int), at[:, 0].astype(int)])]
-        peaks = unit * np.exp(rng.uniform(np.log(2), np.log(25), (len(at), 1)))
+        heights = unit * np.exp(rng.uniform(*np.log(peaks), (len(at), 1)))
         across, down = (
             np.exp(-(((pixels - at[:, [axis]]) / width) ** 2) / 2)
             for axis, pixels in enumerate((columns, rows))
         )
-        yield image + (peaks * down).T @ across, at
+        yield image + (heights * down).T @ across, at
 
 
 def share_found(finder: Finder, image: np.ndarray, width: float) -> float:
@@ -105,5 +109,18 @@ def injected() -> None:
         report(name, " | ".join([str(false), *figures]))
 
 
+def errors() -> None:
+    """Of stars of σ = 1.8 px and 12 times the clutter: the flux's bias, and scatter over error."""
+    for name, image in images().items():
+        peak, found = 24 * clutter(image, 1.8), []
+        for own, at in with_stars(image, 1.8, 8 if image.size < 2e5 else 2, (12, 12), 2 * SPACING):
+            rows = xr.DataArray(own).wavelet.detect()
+            distance, nearest = spatial.KDTree(rows[["x", "y"]]).query(at)
+            found.append(rows[["flux", "flux_error"]].to_numpy()[nearest[distance < 1.5]])
+        flux, error = np.concatenate(found).T / (2 * np.pi * 1.8**2 * peak)
+        scatter = np.ptp(np.percentile((flux - 1) / error, [16, 84])) / 2
+        report(name, f"{np.median(flux) - 1:+.0%} | {scatter:.1f}")
+
+
 if __name__ == "__main__":
-    main(injected)
+    main(injected, errors)

@@ -211,3 +211,47 @@ def test_a_noisy_strip_too_thin_for_the_map_gives_few_rows(rng, width, correlati
     found = image(star + level * noise / noise.std()).wavelet.detect()
     assert len(found) <= 6
     assert np.hypot(found.x - 100, found.y - 100).min() < 0.5
+
+
+def test_a_bright_source_without_wings_does_not_get_those_of_the_stars(rng):
+    places = np.ogrid[-20:20, -20:20]
+    light = np.tile(300 * moffat(*places), (4, 4))
+    light[:40, :40] = 300 * bell(1.5)(*places)
+    rows = detect(light, rng).nlargest(16, "flux")
+    assert rows.flux.min() == pytest.approx(300 * 2 * np.pi * 1.5**2, rel=0.02)
+    assert rows.flux.median() == pytest.approx(light[40:80, :40].sum(), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("disc", "nucleus", "scale", "arms"), [(3, 800, 12, 0), (20, 800, 16, 0.6)]
+)
+def test_a_bulge_has_the_flux_of_its_disc(rng, disc, nucleus, scale, arms):
+    r, angle = np.hypot(X - 150, (Y - 150) / 0.8), np.arctan2(Y - 150, X - 150)
+    spiral = disc * np.exp(-r / scale) * (1 + arms * np.cos(2 * angle - 6 * np.log(r + 3)))
+    light = ndimage.gaussian_filter(spiral + nucleus * np.exp(-r / 1.5), 1.2)
+    rows = detect(light, rng, k=5.5)
+    assert list(rows.flux) == pytest.approx([light.sum()], rel=0.15)
+
+
+def test_a_core_of_zeros_is_a_gap(rng):
+    light = 100 + 1e5 * nine(moffat) + rng.normal(size=X.shape)
+    rows = at_centres(image(np.where(light > 2e4, 0, light)).wavelet.detect())
+    assert (rows["flags"] & 2).all()
+
+
+def test_errors_of_galaxies_of_all_kinds_match_their_scatter(rng):
+    y, x = np.ogrid[-50:50, -50:50]
+
+    def galaxy():
+        r = np.hypot(x - rng.random(), (y - rng.random()) / rng.uniform(0.5, 1))
+        power = rng.uniform(0.5, 1)
+        light = np.exp(-(2 / power - 1 / 3) * (r / rng.uniform(2, 6)) ** power)
+        light = ndimage.gaussian_filter(light, 1.3)
+        return light * 10 ** rng.uniform(2.2, 3) / np.linalg.norm(light)
+
+    stamps = [[galaxy() for _ in range(10)] for _ in range(10)]
+    rows = detect(np.block(stamps), rng).nlargest(100, "flux")
+    true = np.sum(stamps, axis=(2, 3))[(rows.y // 100).astype(int), (rows.x // 100).astype(int)]
+    assert np.quantile(np.abs(rows.flux / true - 1), 0.9) < 0.08
+    low, high = np.percentile((rows.flux - true) / rows.flux_error, [16, 84])
+    assert (high - low) / 2 == pytest.approx(1, abs=0.25)

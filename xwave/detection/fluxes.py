@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xwave.detection.gaussians import FLUX, size_of
-from xwave.detection.photometry import BLENDED, BRIGHT, Table
+from xwave.detection.photometry import BLENDED, BRIGHT, HINT, Table
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
 _LEAST_STARS, _CLEAR = 5, 40  # so many of such significance show the wings well
+_GALAXIES = 0.7  # with a greater share in their wings, like sources are no stars
 _PHASE = 0.003  # of the wings, what a star's place in its pixel changes
 
 
@@ -42,33 +43,41 @@ def with_light_counted_once(table: Table, periods: Sequence[float]) -> Table:
     }
 
 
+def _best_stars(table: Table, sizes: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The brighter half of the bright rows that have the commonest small size."""
+    significance = table["significance"]
+    usable = usable & (table["flags"] & ~BLENDED == 0)
+    # Fainter ones serve only in an image that has none brighter.
+    least = np.sort(significance[usable])[-_LEAST_STARS:].min(initial=np.inf) / 2
+    rows = np.flatnonzero(usable & (significance > np.clip(least, BRIGHT, _CLEAR)))
+    if len(rows):
+        rows = rows[np.abs(sizes[rows] - np.quantile(sizes[rows], 0.35)) < _ALIKE]
+    return rows[np.argsort(-significance[rows])][: max(len(rows) // 2, _LEAST_STARS)]
+
+
 def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
-    """For each row of one image, what a star has beyond its Gaussian, as a share; and its spread.
+    """For each row of one image, what a star has beyond its Gaussian, as a share; and its doubt.
 
     A faint star has the wings of the bright ones, though it cannot show them. Other rows get 0.
     """
     sizes, core = np.log(size_of(table["shape"], ndim)), table["shape"][:, FLUX]
-    excess = np.where(table["bare"], 0, table["total"] / core - 1)
-    none = np.zeros((2, len(core)))
-    clean = (table["flags"] & ~BLENDED == 0) & np.isfinite(excess)
-    ranked = np.sort(table["significance"][clean])[-_LEAST_STARS:]
-    # Fainter ones serve only in an image that has none brighter.
-    clean &= table["significance"] > np.clip(ranked.min(initial=np.inf) / 2, BRIGHT, _CLEAR)
-    if clean.sum() < _LEAST_STARS:
-        return none
-    unlike = np.abs(sizes - np.quantile(sizes[clean], 0.35))
-    stars = np.flatnonzero(clean & (unlike < _ALIKE))
-    # The brighter half knows best.
-    stars = stars[np.argsort(-table["significance"][stars])][: max(len(stars) // 2, _LEAST_STARS)]
+    excess = np.where(table["winged"] | (table["wings"] > HINT), table["total"] / core - 1, 0)
+    stars, significance = _best_stars(table, sizes, np.isfinite(excess)), table["significance"]
     if len(stars) < _LEAST_STARS:
-        return none
+        return np.zeros((2, len(core)))
     typical = np.median(excess[stars])
     spread = 1.48 * np.median(np.abs(excess[stars] - typical))
-    if typical < max(3 * 1.25 * spread / np.sqrt(len(stars) - 1), 0.01):
-        return none
+    error = 1.25 * spread / np.sqrt(len(stars) - 1)
+    if typical < max(3 * error, 0.01):
+        return np.zeros((2, len(core)))
     by_chance = 1.5 * np.nanmedian((table["total_error"] / core)[stars])
-    spread = np.sqrt(max(spread**2 - by_chance**2, (_PHASE * typical) ** 2))
-    return np.outer([typical, spread], unlike < _ALIKE + 3 / table["significance"])
+    doubt = np.sqrt(error**2 + max(spread**2 - by_chance**2, (_PHASE * typical) ** 2))
+    alike = np.abs(sizes - np.median(sizes[stars])) < _ALIKE + 3 / significance
+    expected = significance * np.median((table["wings"] / significance)[stars])
+    alike &= table["wings"] > np.minimum(
+        expected - 3.5, HINT
+    )  # or it would show them, and does not
+    return np.outer([typical, doubt], alike)
 
 
 def fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,5 +91,5 @@ def fluxes(table: Table, ndim: int) -> tuple[np.ndarray, np.ndarray]:
     flux, error = core * (1 + wings), np.hypot(table["flux_error"] * restless, spread * core)
     differs = np.abs(total - flux) > 4 * np.hypot(total_error, error)
     better = (total > 0) & (differs | (total_error < 1.2 * error))
-    grown = np.where(wings > 0, better, table["winged"])
+    grown = np.where(wings > 0, better | (table["winged"] & (wings > _GALAXIES)), table["winged"])
     return np.where(grown, total, flux), np.where(grown, total_error, error)

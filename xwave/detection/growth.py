@@ -9,6 +9,7 @@ from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, SKY, Scene
 from xwave.kernels.jit import jit, leaf
 
 RADII = 2.5 * 1.3 ** np.arange(24)  # in σ, where the shells end
+_RANGE = 3.8  # of four quadrants, in σ of the mean of the middle two
 _LEAST = 3  # shells beyond the core
 _FLAT = 0.03  # of its height: within this of the highest sample, a top is flat
 
@@ -151,13 +152,14 @@ def _gain(shells: np.ndarray, i: int) -> tuple[float, float]:
 
 @jit
 def grow(
-    scene: Scene, which: np.ndarray, fits: np.ndarray, ceilings: np.ndarray, colours: np.ndarray,
-    reach: int,
+    scene: Scene, which: np.ndarray, fits: np.ndarray, ceilings: np.ndarray, halos: np.ndarray,
+    colours: np.ndarray, reach: int,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """Follow each curve of growth for as long as it clearly rises; and say if `reach` ended that.
 
-    Each shell has its area, mean residual and error, which are NaN beyond the last.
-    `colours` has the width of each filter, and its noise over that of white noise.
+    It goes on regardless to the radius in `halos`. Each shell has its area, mean residual and
+    error; the mean is NaN beyond the last. `colours` has the width of each filter, and its noise
+    over that of white noise: without the clutter, and with it.
     """
     out, unfinished = np.full((len(which), len(RADII), 3), np.nan), np.zeros(len(which), np.bool_)
     for r in range(len(which)):
@@ -175,8 +177,10 @@ def grow(
             if np.isnan(mean):
                 break
             nearest = np.abs(colours[0] - size * outer / 3).argmin()
-            # A source that fills the image is itself most of the clutter, but its quadrants agree.
-            error = min(error * colours[1, nearest], 2 * error + spread / 2)
+            # The clutter may be elsewhere, or be this very source. Then the quadrants agree.
+            error = min(
+                max(error * colours[1, nearest], spread / _RANGE), error * colours[2, nearest]
+            )
             shells[i, 0], shells[i, 1], shells[i, 2] = area, mean, error
             if i <= _LEAST:
                 last = i
@@ -186,12 +190,13 @@ def grow(
             fall = shells[i - 1, 1] - mean
             lopsided = tilt - 4 * shells[i, 2] > abs(fall)
             # So is a curve's that levels off and steepens again; unless centred, as a bulge's disc.
-            steepens = falling and gain > before + 2 * error
+            known = inner * size < halos[r]
+            steepens = falling and not known and gain > before + 2 * error
             if lopsided or (steepens and not (tilt < fall / 2 and gain > 4 * error)):
                 shells[i, 1] = np.nan
                 break
             falling = falling or gain < 0.7 * before - 2 * error
-            if gain > max(2 * error, 2e-3 * fitted[FLUX]):
+            if known or gain > max(2 * error, 2e-3 * fitted[FLUX]):
                 last = i
             elif last < i - 1 or gain < error or before < 2 * doubt:
                 break

@@ -25,13 +25,14 @@ class Seeds(NamedTuple):
     filter: np.ndarray  # its place in the bank
     significance: np.ndarray  # under the filter that showed it best
     best: np.ndarray  # the place of that
+    halo: np.ndarray  # the size of the widest filter that showed more than its Gaussian, or 0
 
     @classmethod
     def of(cls, rows: np.ndarray, number: int) -> "Seeds":
         height, level, doubt, sky = rows[:, seeds.HEIGHT :].T
         at, shape = rows[:, :3].astype(np.int64), rows[:, 3 : seeds.HEIGHT]
         own = np.full(len(rows), number)
-        return cls(at, shape, height, level, doubt, sky, own, height / level, own)
+        return cls(at, shape, height, level, doubt, sky, own, height / level, own, 0 * height)
 
     def only(self, chosen: np.ndarray) -> "Seeds":
         return Seeds(*(each[chosen] for each in self))
@@ -110,5 +111,8 @@ def merged(
     faded = known.height[i] - (peak - sky) < limits.kept * k[known.filter[i]] * known.level[i]
     kept = np.ones(len(known.at), bool)
     kept[i[under & (wins & added)[j] & (same | faded)]] = False
+    halo = known.halo.copy()
+    halo[i[same & (stands & ~added)[j]]] = own.size
+    known = known._replace(halo=halo)
     new = new.credited(j[matches], known.only(i[matches]))
     return Seeds(*map(np.concatenate, zip(known.only(kept), new.only(added))))

@@ -14,7 +14,8 @@ from xwave.detection.rows import Rows
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
 BRIGHT = 15  # from this significance on, the wings are measured at the fit's slightest hint
-_WINGED = 3  # σ
+HINT, _WINGED = 1, 3  # σ
+_HALO = 2  # of a filter's size, how far the light that it showed is followed
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
 # In a bright star's glare, a source must be about round, or have a flux of so many σ.
@@ -30,15 +31,15 @@ class Meter(NamedTuple):
     saturation: float
 
     def _totals(
-        self, scene: Scene, rows: Rows, wanted: np.ndarray, colours: Colours
+        self, scene: Scene, rows: Rows, halos: np.ndarray, wanted: np.ndarray, colours: Colours
     ) -> tuple[tails.Totals, np.ndarray, np.ndarray]:
         """With how many σ the wings exceed the noise for, and whether much lies out of reach."""
         widths, own = np.sqrt([each.variance for each in self.filters]), rows.only(wanted)
         shells = np.full((len(wanted), len(growth.RADII), 3), np.nan)
         unfinished = np.zeros_like(wanted)
         shells[wanted], unfinished[wanted] = growth.grow(
-            scene, own.which, own.fits, own.ceilings, np.stack([widths, colours.photometric]),
-            self.reach,
+            scene, own.which, own.fits, own.ceilings, _HALO * halos[wanted],
+            np.stack([widths, colours.smoothed, colours.photometric]), self.reach,
         )  # fmt: skip
         totals = tails.totals(shells, rows.fits, scene.ndim)
         lit = shells[:, 1:, 1] > (totals.sky + scene.noise[rows.which])[:, None]
@@ -61,9 +62,13 @@ class Meter(NamedTuple):
         flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
 
         winged = fits[:, gaussians.WINGS] > _WINGED * np.maximum(on_flux, 1)
-        hinted = (seeds.significance > BRIGHT) & (fits[:, gaussians.WINGS] > 1)
+        # A fit may settle on a nucleus, where the filters saw the disc as well.
+        seen, fitted = (gaussians.size_of(each, scene.ndim) for each in (seeds.shape, shapes))
+        halos = np.maximum(seeds.halo, 1.4 * seen * (seen > 2 * fitted))
+        winged |= halos > 0
+        hinted = (seeds.significance > BRIGHT) & (fits[:, gaussians.WINGS] > HINT)
         wanted = (winged | hinted) & ~rows.parted
-        totals, extent, unfinished = self._totals(scene, rows, wanted, colours)
+        totals, extent, unfinished = self._totals(scene, rows, halos, wanted, colours)
         winged &= totals.flux > 0
         sky = np.where(winged, sky + totals.sky, sky)
         isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], np.e**2)))
@@ -79,7 +84,7 @@ class Meter(NamedTuple):
             "position_error": fits[:, gaussians.CENTRE_ERRORS] * on_centre[:, None],
             "total": totals.flux,
             "total_error": np.maximum(totals.error, flux_error),
-            "bare": fits[:, gaussians.WINGS] <= 1,
+            "wings": fits[:, gaussians.WINGS],
             "winged": winged,
             "significance": seeds.significance,
             "scale": np.array([each.scale for each in self.filters])[seeds.best],
