@@ -121,10 +121,8 @@ def dense() -> None:
     }.items():
         distances = spatial.distance.cdist(at, found)
         own = distances[optimize.linear_sum_assignment(np.minimum(distances, 1.5))] < 1.5
-        report(
-            name,
-            f"{np.mean(distances.min(axis=1) < 1.5):.0%} | {own.sum() / 800:.0%} | {len(found) - own.sum()}",
-        )
+        near = np.mean(distances.min(axis=1) < 1.5)
+        report(name, f"{near:.0%} | {own.sum() / len(at):.0%} | {len(found) - own.sum()}")
 
 
 def speed() -> None:

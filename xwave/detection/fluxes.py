@@ -67,11 +67,11 @@ def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
         return np.zeros((2, len(core)))
     typical = np.median(excess[stars])
     spread = 1.48 * np.median(np.abs(excess[stars] - typical))
-    error = 1.25 * spread / np.sqrt(len(stars) - 1)
+    by_chance = np.median(np.nan_to_num(table["total_error"] / core)[stars])
+    error = 1.25 * max(spread, by_chance) / np.sqrt(len(stars) - 1)
     if typical < max(3 * error, 0.01):
         return np.zeros((2, len(core)))
-    by_chance = 1.5 * np.nanmedian((table["total_error"] / core)[stars])
-    doubt = np.sqrt(error**2 + max(spread**2 - by_chance**2, (_PHASE * typical) ** 2))
+    doubt = np.sqrt(error**2 + max(spread**2 - (1.5 * by_chance) ** 2, (_PHASE * typical) ** 2))
     alike = np.abs(sizes - np.median(sizes[stars])) < _ALIKE + 3 / significance
     expected = significance * np.median((table["wings"] / significance)[stars])
     alike &= table["wings"] > np.minimum(

@@ -57,7 +57,7 @@ class Meter(NamedTuple):
         doubtful |= rows.glared
         on_flux, on_centre = factors = np.ones((2, len(which)))
         factors[:, doubtful] = scatter.factors(
-            scene, which[doubtful], shapes[doubtful], height[doubtful], self.reach
+            scene, rows.only(doubtful), height[doubtful], self.reach
         )
         flux_error = fits[:, gaussians.FLUX_ERROR] * on_flux
 

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, Scene
+from xwave.detection.rows import Rows
 from xwave.kernels.jit import jit, leaf
 
 _PLACES, _LEAST_PLACES = 24, 6
@@ -104,11 +105,11 @@ def _medians(values: np.ndarray) -> np.ndarray:
     return np.where(count[:, 0] >= _LEAST_PLACES, middle, np.nan)
 
 
-def factors(
-    scene: Scene, which: np.ndarray, shapes: np.ndarray, peaks: np.ndarray, reach: int
-) -> np.ndarray:
+def factors(scene: Scene, rows: Rows, peaks: np.ndarray, reach: int) -> np.ndarray:
     """The factors on the fits' errors: a row for the fluxes, and one for the centres."""
-    bars = np.maximum(_LOUD * scene.noise[which], peaks)
+    which, shapes, alone = rows.which, rows.fits, rows.groups[:, 1] < 0
+    # A source without neighbours is compared with places that have none.
+    bars = np.where(alone, np.maximum(_LOUD * scene.noise[which], peaks), np.inf)
     flux, down, across, rms = np.moveaxis(_sums(scene, which, shapes, bars, reach), -1, 0)
     colour, around = scene.colour[which], _medians(rms)
     # The source's own photons are in its errors, but not in the sky round it.
