@@ -149,11 +149,13 @@ def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
 
 def single(rows: Rows, around: Rows, reach: int) -> Rows:
     """`rows`, but for each whose fit came to be that of a more significant one."""
-    j, i = pairs(rows.at, around.at, reach)
+    j, partners = np.nonzero(np.isin(rows.groups[:, 1:], around.which))
+    i = np.searchsorted(around.which, rows.groups[j, 1 + partners])
     sizes = np.stack([size_of(rows.fits, 2)[j], size_of(around.fits, 2)[i]])
     # Whole pixels first, so that the block's origin changes no bit.
     apart = (rows.at[j] - around.at[i]) + rows.fits[j][:, CENTRE] - around.fits[i][:, CENTRE]
     twins = np.linalg.norm(apart, axis=1) < sizes.min(axis=0)
+    twins &= np.abs(rows.at[j] - around.at[i]).max(axis=1) <= reach
     twins &= np.ptp(np.log(sizes), axis=0) < gaussians.TWIN
     lead = around.significance[i] - rows.significance[j]
     twins &= np.where(lead == 0, around.which[i] < rows.which[j], lead > 0)

@@ -5,11 +5,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from xwave.detection import constants, seeds
 from xwave.detection.bank import Filter
 from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
+from xwave.kernels.jit import jit
 
 # In σ of the smoothed source: what lies under a seed, and what may add to its height.
 _UNDER, _FELT = 2.0, 3.5
@@ -49,11 +49,28 @@ class Seeds(NamedTuple):
         return ((box[0] - margin <= self.at) & (self.at < box[1] + margin)).all(axis=1)
 
 
+@jit
+def _close(first: np.ndarray, second: np.ndarray, bands: np.ndarray, reach: float) -> np.ndarray:
+    """Flat indices of the close pairs. Each of `first` is tried with its band of `second`."""
+    found = [0]
+    for j in range(len(first)):
+        z, y, x = first[j, 0], first[j, 1], first[j, 2]
+        for i in range(bands[0, j], bands[1, j]):
+            if (second[i, 0] - z) ** 2 + (second[i, 1] - y) ** 2 + (
+                second[i, 2] - x
+            ) ** 2 <= reach**2:
+                found.append(j * len(second) + second[i, 3])
+    return np.array(found)[1:]
+
+
 def pairs(first: np.ndarray, second: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of the points within `reach` of each other, in order."""
-    trees = (KDTree(each, balanced_tree=False, compact_nodes=False) for each in (first, second))
-    found = next(trees).sparse_distance_matrix(next(trees), reach, output_type="ndarray")
-    return np.divmod(np.sort(found["i"] * len(second) + found["j"]), max(len(second), 1))
+    """The indices of the places within `reach` of each other, in order."""
+    order = np.argsort(second[:, 1], kind="stable")
+    bands = np.searchsorted(
+        second[order, 1], first[:, 1] + np.array([[-int(reach)], [int(reach) + 1]])
+    )
+    found = _close(np.ascontiguousarray(first), np.c_[second[order], order], bands, float(reach))
+    return np.divmod(np.sort(found), max(len(second), 1))
 
 
 def depth(bank: list[Filter]) -> int:

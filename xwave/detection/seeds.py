@@ -108,17 +108,19 @@ def contrasts(
 
 
 @leaf
-def _ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray) -> float:
-    """The height of the highest line through `at`: a spike, a bad column or an edge."""
-    highest = -np.inf
+def _on_ridge(plane: np.ndarray, at: Point, tilt: Vector, rays: np.ndarray, bar: float) -> bool:
+    """Whether some line through `at` stays above `bar`: a spike, a bad column or an edge."""
     for i in range(len(rays)):
-        lowest, count = np.inf, 0
+        count = 0
         for j in range(rays.shape[1]):
             value = _levelled(plane, at, tilt, rays[i, j, 0], rays[i, j, 1], rays[i, j, 2])
-            if not np.isnan(value):
-                lowest, count = min(lowest, value), count + 1
-        highest = max(highest, lowest) if count > 2 else highest
-    return highest
+            if value <= bar:
+                break
+            count += not np.isnan(value)
+        else:
+            if count > 2:
+                return True
+    return False
 
 
 @leaf
@@ -450,7 +452,7 @@ def find(
         if sloping and _drop(plane, at, probe) < limits.pointed * height - level:
             continue
         dip = min(max(limits.dip * max(level, own), limits.least_dip * height), height / 2)
-        if top - _ridge(plane, at, tilt, probe.rays) < max(limits.above_ridge * k * doubt, dip):
+        if _on_ridge(plane, at, tilt, probe.rays, top - max(limits.above_ridge * k * doubt, dip)):
             continue
         if not _summit(plane, image, whole, at, tilt, dip, probe, flood):
             continue
