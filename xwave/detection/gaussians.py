@@ -19,6 +19,7 @@ TWIN = 0.5  # in log σ: two so alike, and within σ of each other, are one
 
 _SHAPE_PRIOR = 1 / 0.5**2  # weak: it keeps a faint source's shape near its first guess
 _PART_PRIOR = 1 / 0.03**2  # firm: part of a blend has the shape of the stars round it
+_CONVERGED = 0.3  # in χ²
 _MOST_LOG, _MOST_RHO = 1.4, 0.97  # the limits on the change of log σ, and on ρ
 _LEAST_WIDTH = 0.4  # pixels; narrower, the samples no longer sum to the flux
 _STAMP, _RIM = 4.0, 2.0  # its radius in σ, and the pixels added to that
@@ -275,8 +276,15 @@ def _optimise(
             g, p = divmod(a, each)
             low, high = _bounds(start[g], p)
             trial[g, p] = min(max(shapes[g, p] + step[first + a], low), high)
-        if not promised > 0.02 + 1e-5 * best:
+        if not promised > _CONVERGED + 1e-5 * best:
             break
+    if 0 < promised < _CONVERGED:  # so small a step needs no check
+        for a in range(first):
+            sky[a] = trial_sky[a]
+        for a in range(n - first):
+            g, p = divmod(a, each)
+            shapes[g, p] = trial[g, p]
+        return best - promised
     return best
 
 

@@ -100,10 +100,9 @@ class Search:
     def cleaned(self, frame: Frame) -> Frame:
         """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
         image, rms, step = frame
-        usable = np.isfinite(image) & np.isfinite(rms if any(rms.strides) else rms.flat[0])
-        image = flat(image if usable.all() else np.where(usable, image, np.nan)).reshape(
-            image.shape
-        )
+        if has_gaps(image) or not np.isfinite(rms if any(rms.strides) else rms.flat[0]).all():
+            image = np.where(np.isfinite(image) & np.isfinite(rms), image, np.nan)
+        image = flat(image).reshape(image.shape)
         out = image.copy()
         if not self.hot_pixels:
             defects.remove_spikes(image, frame.loudness(), out)
