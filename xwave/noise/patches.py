@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import flat, jit
 from xwave.kernels.window import Window, read
 
 SIDE = {1: 16, 2: 4, 3: 4}  # by rank, in samples of a level
@@ -131,12 +131,8 @@ def energy(coefficients: np.ndarray) -> np.ndarray:
 _SHIFT = 52 - int(math.log2(BINS_AN_OCTAVE))
 
 
-def bin_of(positive: np.ndarray) -> np.ndarray:
-    """The top of a float's bits: bins of equal ratio, for which no range need be known."""
-    return np.ascontiguousarray(positive, np.float64).view(np.int64) >> _SHIFT
-
-
 def value_of(bins: np.ndarray) -> np.ndarray:
+    """A bin is the top of a float's bits: all are of equal ratio, and no range need be known."""
     return ((bins << _SHIFT) + (1 << _SHIFT - 1)).view(np.float64)
 
 
@@ -154,18 +150,13 @@ class Tally(NamedTuple):
         energies: Sequence[np.ndarray] | np.ndarray,
     ) -> "Tally":
         """Gaps and flat patches are left out."""
-        rows = np.reshape(energies, (len(energies), loudness.size))
-        usable = np.flatnonzero(
-            np.isfinite(loudness.ravel() + sum(rows)) & (loudness.ravel() > 1e-300)
+        groups = np.broadcast_to(groups, loudness.shape).astype(np.int64)
+        keys, sums = _tallied(
+            *map(flat, (groups, np.asarray(loudness, float), np.asarray(energies, float))),
+            len(energies),
         )
-        bins = bin_of(loudness.ravel()[usable])
-        keys = (
-            np.broadcast_to(groups, loudness.shape).ravel()[usable].astype(np.int64) << 16
-        ) + bins
-        found, where = _distinct(keys)
-        sums = np.zeros((len(found), 1 + len(rows)))
-        _add_up(sums, where, rows, usable, FIXED_POINT / value_of(bins))
-        return cls(found, sums)
+        order = np.argsort(keys)
+        return cls(keys[order], sums[order])
 
     def group(self, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From quiet to loud: each bin's value, its count, and its sums of energies."""
@@ -174,28 +165,39 @@ class Tally(NamedTuple):
         return values, self.sums[own, 0], self.sums[own, 1:] * (values / FIXED_POINT)[:, None]
 
 
-def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In order; and where each key is among them."""
-    if not keys.size or np.ptp(keys) >= 4 * keys.size:
-        return np.unique(keys, return_inverse=True)
-    low = keys.min()  # counting is quicker than sorting
-    present = np.bincount(keys - low) > 0
-    return np.flatnonzero(present) + low, (np.cumsum(present) - 1)[keys - low]
-
-
 @jit
-def _add_up(
-    sums: np.ndarray, where: np.ndarray, rows: np.ndarray, which: np.ndarray, unit: np.ndarray
-) -> None:
-    for i in range(len(which)):
-        sums[where[i], 0] += 1
-        for r in range(len(rows)):
-            sums[where[i], 1 + r] += np.rint(min(rows[r, which[i]] * unit[i], FIXED_POINT**1.6))
+def _tallied(
+    groups: np.ndarray, loudness: np.ndarray, energies: np.ndarray, kinds: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A tally's keys and sums, in no set order. `energies` are `kinds` rows, end to end."""
+    size, bits, count = len(loudness), loudness.view(np.int64), 0
+    keys, sums = np.empty(size, np.int64), np.empty((size, 1 + kinds))
+    slots = np.zeros(2 << int(math.log2(size + 1) + 1), np.int32)  # a hash table of rows, from 1
+    for i in range(size):
+        total = loudness[i]
+        for kind in range(kinds):
+            total += energies[kind * size + i]
+        if not (math.isfinite(total) and loudness[i] > 1e-300):
+            continue
+        own = bits[i] >> _SHIFT
+        key, slot = (groups[i] << 16) + own, (groups[i] * 7919 + own) & (len(slots) - 1)
+        while slots[slot] and keys[slots[slot] - 1] != key:
+            slot = (slot + 4099) & (len(slots) - 1)
+        if not slots[slot]:
+            keys[count], slots[slot] = key, count + 1
+            sums[count] = 0
+            count += 1
+        row = slots[slot] - 1
+        unit = FIXED_POINT / np.int64((own << _SHIFT) + (1 << _SHIFT - 1)).view(np.float64)
+        sums[row, 0] += 1
+        for kind in range(kinds):
+            sums[row, 1 + kind] += np.rint(min(energies[kind * size + i] * unit, FIXED_POINT**1.6))
+    return keys[:count], sums[:count]
 
 
 def merged(parts: Sequence[Tally]) -> Tally:
     keys, sums = (np.concatenate(each) for each in zip(*parts))
-    found, where = _distinct(keys)
+    found, where = np.unique(keys, return_inverse=True)
     return Tally(found, np.stack([np.bincount(where, each, found.size) for each in sums.T], axis=1))
 
 
