@@ -151,3 +151,11 @@ def test_the_network_sorts(rng):
     for pair in SWAPS:
         values[pair] = np.sort(values[pair], axis=0)
     assert_array_equal(values, expected)
+
+
+def test_a_very_bright_star_costs_no_faint_ones_on_the_clean_sky_round_it(rng):
+    at = 20.0 + 30 * np.mgrid[:10, :10].reshape(2, -1).T + rng.uniform(-6, 6, (100, 2))
+    at = at[np.hypot(*(at - 155).T) > 30]
+    faint = spots((310, 310), at, 1.5, 2.4) + noise(rng, (310, 310))
+    star = spots((310, 310), np.array([[155.0, 155]]), 1.5, 1e6)
+    assert len(paired(detect(faint + star), at)[0]) >= len(paired(detect(faint), at)[0]) - 3

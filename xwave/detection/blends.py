@@ -93,7 +93,8 @@ def _guesses(wholes: np.ndarray, stars: np.ndarray, layout: np.ndarray) -> np.nd
 def _are_stars(parts: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Whether all of each whole's parts are clear, apart, and of the usual size."""
     first, second = np.triu_indices(parts.shape[1], 1)
-    apart = (parts[:, first] - parts[:, second])[..., [Y, X]]
+    centres = parts[..., [Y, X]]
+    apart = centres[:, first] - centres[:, second]
     squared = (apart @ np.linalg.inv(_covariances(stars)) * apart).sum(axis=-1)
     fluxes, unlike = parts[..., FLUX], (parts[..., :8] - stars[:, None])[..., [LOG_Y, LOG_X]]
     least = np.maximum(_FAINTER * fluxes.max(axis=1, keepdims=True), 3 * parts[..., FLUX_ERROR])

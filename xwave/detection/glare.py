@@ -17,6 +17,7 @@ _BRIGHT = 50  # σ
 _SPIKES = 4  # the most light that they have, in the star's flux / 2πr²
 _WIDEST = 4  # σ in pixels; a wider seed is probed as one of this width
 _ALIKE, _MIRRORED = 0.25, 0.4  # of the seed's height, that other places and its opposite must reach
+_UNLIKE, _NEXT = 3, 5.2  # what is so much higher, or so many steps away, is not the next bead
 _SYMMETRIC = 0.35  # the rank correlation of its surroundings with those opposite
 
 _LINE, _TURNS = np.arange(-8, 13), np.exp(2j * np.pi * np.arange(1, 24) / 24)
@@ -95,7 +96,7 @@ def _mirrored(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nda
     # Two lone sources, such as a radio galaxy's lobes, are no pattern.
     shares = np.minimum(here, there) / height[found]
     outside = np.abs(around - seeds.star) > 0.8 * np.abs(seeds.star)
-    alike = (shares > _ALIKE) & (shares < 3) & (np.abs(_AROUND) < 5.2)
+    alike = (shares > _ALIKE) & (shares < _UNLIKE) & (np.abs(_AROUND) < _NEXT)
     patterned = (outside & alike).sum(axis=1) > 1
     here, there = (_ranks(each, np.isfinite(shares)) for each in (here, there))
     found[found] = patterned & ((here * there).sum(axis=1) > _SYMMETRIC * (here**2).sum(axis=1))

@@ -18,8 +18,9 @@ HINT, _WINGED = 1, 3  # σ
 _HALO = 2  # of a filter's size, how far the light that it showed is followed
 _POOR = 0.15  # of a source, what its Gaussian may miss
 _COLOURED = 1.1  # a filter's noise, over that of white noise
-# In a bright star's glare, a source must be about round, or have a flux of so many σ.
-_STARLIKE, _ABOVE_SPECKLES = 1.4, 3
+# Where a bright star's glare raises the errors so much, a source must be about round, or have a
+# flux of so many σ.
+_SPECKLED, _STARLIKE, _ABOVE_SPECKLES = 1.6, 1.4, 3
 
 Table = dict[str, np.ndarray]
 
@@ -33,7 +34,7 @@ class Meter(NamedTuple):
     def _totals(
         self, scene: Scene, rows: Rows, halos: np.ndarray, wanted: np.ndarray, colours: Colours
     ) -> tuple[tails.Totals, np.ndarray, np.ndarray]:
-        """With how many σ the wings exceed the noise for, and whether much lies out of reach."""
+        """Also how far the wings exceed the noise, in σ; and whether much lies out of reach."""
         widths, own = np.sqrt([each.variance for each in self.filters]), rows.only(wanted)
         shells = np.full((len(wanted), len(growth.RADII), 3), np.nan)
         unfinished = np.zeros_like(wanted)
@@ -64,7 +65,7 @@ class Meter(NamedTuple):
         winged = fits[:, gaussians.WINGS] > _WINGED * np.maximum(on_flux, 1)
         # A fit may settle on a nucleus, where the filters saw the disc as well.
         seen, fitted = (gaussians.size_of(each, scene.ndim) for each in (seeds.shape, shapes))
-        halos = np.maximum(seeds.halo, 1.4 * seen * (seen > 2 * fitted))
+        halos = np.maximum(seeds.halo, np.sqrt(2) * seen * (seen > 2 * fitted))
         winged |= halos > 0
         hinted = (seeds.significance > BRIGHT) & (fits[:, gaussians.WINGS] > HINT)
         wanted = (winged | hinted) & ~rows.parted
@@ -97,7 +98,6 @@ class Meter(NamedTuple):
         if self.aperture:
             table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.reach)
         a, b, _ = gaussians.axes_of(shapes)
-        speckle = (
-            rows.glared & (a > _STARLIKE * b) & (shapes[:, FLUX] < _ABOVE_SPECKLES * flux_error)
-        )
+        speckle = rows.glared & (on_flux > _SPECKLED) & (a > _STARLIKE * b)
+        speckle &= shapes[:, FLUX] < _ABOVE_SPECKLES * flux_error
         return {name: column[~speckle] for name, column in table.items()}

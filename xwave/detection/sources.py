@@ -193,14 +193,7 @@ class Search:
         first = growth.inspect(scene, which, scene.shapes[which], scene.sky[which])
         ceilings = np.minimum(first[:, growth.CEILING], self.saturation)
         fits, own = gaussians.fit(scene, groups, ceilings), found.only(which)
-        rows = Rows(
-            groups,
-            own.at,
-            fits,
-            own.significance,
-            ceilings,
-            touching,
-            *np.zeros((2, len(which)), bool),
-        )
+        parted, glared = np.zeros((2, len(which)), bool)
+        rows = Rows(groups, own.at, fits, own.significance, ceilings, touching, parted, glared)
         k = self.thresholds[own.filter] * own.doubt / own.level
         return rows.only(fits[:, gaussians.CONFIRMED] > constants.FITTED.confirmed * k)
