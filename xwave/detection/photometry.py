@@ -1,5 +1,6 @@
 """From a block's fitted sources to its table: errors, total fluxes and flags."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ class Meter(NamedTuple):
         totals, extent, unfinished = self._totals(scene, rows, halos, wanted, colours)
         winged &= totals.flux > 0
         sky = np.where(winged, sky + totals.sky, sky)
-        isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], np.e**2)))
+        isophote = np.sqrt(2 * np.log(np.maximum(height / scene.noise[which], math.e**2)))
 
         poor = (fits[:, gaussians.MISFIT] > _POOR) | (winged & unfinished)
         saturated = (rows.ceilings < self.saturation) | (peak >= self.saturation)
