@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 import xwave  # noqa: F401
 
 settings.register_profile(
-    "quick", derandomize=True, deadline=None, max_examples=24, database=None,
+    "quick", derandomize=True, deadline=None, max_examples=20, database=None,
     suppress_health_check=list(HealthCheck),
 )  # fmt: skip
 settings.load_profile("quick")

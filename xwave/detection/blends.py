@@ -133,6 +133,8 @@ def _candidates(rows: Rows, around: Rows, reach: int) -> tuple[np.ndarray, np.nd
 def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
     """`rows`, with each blend replaced by its parts. `around` are all those within `reach`."""
     chosen, stars = _candidates(rows, around, reach)
+    if not len(chosen):  # which spares a sparse field some compiling
+        return rows
     variances = _spreads(rows.fits[chosen], stars)[0]
     spread = np.maximum(variances, 0).sum(axis=1) * (variances < _WIDEST).all(axis=1)
     best, result = np.zeros(len(rows.at)), rows
