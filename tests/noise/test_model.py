@@ -72,7 +72,7 @@ def test_texture_is_not_taken_for_noise(rng):
 
 
 def test_a_confused_field_is_not_made_worse():
-    field = sky(160, crowding=600)
+    field = sky(256, crowding=600)
     assert snr(field.truth, field.image.wavelet.denoise()) > snr(field.truth, field.image)
 
 
