@@ -10,20 +10,21 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xwave.detection import gaussians
-from xwave.detection.gaussians import (
+from xwave.detection.gaussians import FLUX_ERROR, Scene
+from xwave.detection.merging import pairs
+from xwave.detection.rows import Rows
+from xwave.detection.shapes import (
     CENTRE,
     FLUX,
-    FLUX_ERROR,
     LOG_X,
     LOG_Y,
     RHO,
-    Scene,
     X,
     Y,
+    axes_of,
+    covariances,
     size_of,
 )
-from xwave.detection.merging import pairs
-from xwave.detection.rows import Rows
 
 REACH = 48  # of a crowd, in pixels
 _STARS, _CROWD = 8, 30  # so many within so many σ: then one star in twelve has another within 3σ
@@ -43,12 +44,6 @@ _LAYOUTS = (
     _Layout([(0, -1), (0, 1)], _APART**2 / 4, -4),
     _Layout([(-0.7, -1.2), (1.4, 0), (-0.7, 1.2)], 1.5, 12),
 )
-
-
-def _covariances(shapes: np.ndarray) -> np.ndarray:
-    high, wide = np.exp(shapes[..., LOG_Y]), np.exp(shapes[..., LOG_X])
-    both = shapes[..., RHO] * high * wide
-    return np.stack([high**2, both, both, wide**2], axis=-1).reshape(*high.shape, 2, 2)
 
 
 def _quantiles(values: np.ndarray, owners: np.ndarray, count: int, share: float) -> np.ndarray:
@@ -74,9 +69,9 @@ def _stars(at: np.ndarray, crowd: Rows, reach: int) -> np.ndarray:
 
 def _spreads(wholes: np.ndarray, stars: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How the stars in each whole must lie: their variances in σ², least first, and those axes."""
-    root = np.linalg.cholesky(_covariances(stars))
+    root = np.linalg.cholesky(covariances(stars))
     inverse = np.linalg.inv(root)
-    variances, axes = np.linalg.eigh(inverse @ _covariances(wholes) @ inverse.swapaxes(1, 2))
+    variances, axes = np.linalg.eigh(inverse @ covariances(wholes) @ inverse.swapaxes(1, 2))
     return variances - 1, root @ axes
 
 
@@ -95,7 +90,7 @@ def _are_stars(parts: np.ndarray, stars: np.ndarray) -> np.ndarray:
     first, second = np.triu_indices(parts.shape[1], 1)
     centres = parts[..., [Y, X]]
     apart = centres[:, first] - centres[:, second]
-    squared = (apart @ np.linalg.inv(_covariances(stars)) * apart).sum(axis=-1)
+    squared = (apart @ np.linalg.inv(covariances(stars)) * apart).sum(axis=-1)
     fluxes, unlike = parts[..., FLUX], (parts[..., :8] - stars[:, None])[..., [LOG_Y, LOG_X]]
     least = np.maximum(_FAINTER * fluxes.max(axis=1, keepdims=True), 3 * parts[..., FLUX_ERROR])
     return (
@@ -122,7 +117,7 @@ def _placed(scene: Scene, at: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray
 
 def _candidates(rows: Rows, around: Rows, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are clearly long, and in a crowd; and the shape of its stars."""
-    a, b, _ = gaussians.axes_of(rows.fits)
+    a, b, _ = axes_of(rows.fits)
     long = np.log(a / b) > 0.15 + 1.5 / rows.significance
     chosen = np.flatnonzero(long & np.isinf(rows.ceilings))
     stars = _stars(rows.at[chosen], around, reach)
@@ -156,9 +151,10 @@ def single(rows: Rows, around: Rows, reach: int) -> Rows:
     i = np.searchsorted(around.which, rows.groups[j, 1 + partners])
     sizes = np.stack([size_of(rows.fits, 2)[j], size_of(around.fits, 2)[i]])
     # Whole pixels first, so that the block's origin changes no bit.
-    apart = (rows.at[j] - around.at[i]) + rows.fits[j][:, CENTRE] - around.fits[i][:, CENTRE]
+    between = rows.at[j] - around.at[i]
+    apart = between + rows.fits[j][:, CENTRE] - around.fits[i][:, CENTRE]
     twins = np.linalg.norm(apart, axis=1) < sizes.min(axis=0)
-    twins &= np.abs(rows.at[j] - around.at[i]).max(axis=1) <= reach
+    twins &= np.abs(between).max(axis=1) <= reach
     twins &= np.ptp(np.log(sizes), axis=0) < gaussians.TWIN
     lead = around.significance[i] - rows.significance[j]
     twins &= np.where(lead == 0, around.which[i] < rows.which[j], lead > 0)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.detection import clutter, defects, growth
-from xwave.detection.gaussians import FLUX
 from xwave.detection.photometry import Table
+from xwave.detection.shapes import FLUX
 from xwave.detection.sources import Frame, Search
 from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
 from xwave.noise.counts import BlockCounts

@@ -8,9 +8,9 @@ import xarray as xr
 
 from xwave.detection import header
 from xwave.detection.fluxes import fluxes, with_light_counted_once
-from xwave.detection.gaussians import CENTRE, LOGS, axes_of
 from xwave.detection.photometry import POOR_FIT, Table
 from xwave.detection.positions import world_coordinates
+from xwave.detection.shapes import CENTRE, LOGS, axes_of
 from xwave.transforms.labels import Labels
 
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.photometry import BLENDED, BRIGHT, HINT, Table
+from xwave.detection.shapes import FLUX, size_of
 
 _ALIKE = 0.2  # in log σ: how far a star's width may be from that of the others
 _LEAST_STARS, _CLEAR = 5, 40  # so many of such significance show the wings well
@@ -74,9 +74,8 @@ def _wings_of_stars(table: Table, ndim: int) -> np.ndarray:
     doubt = np.sqrt(error**2 + max(spread**2 - (1.5 * by_chance) ** 2, (_PHASE * typical) ** 2))
     alike = np.abs(sizes - np.median(sizes[stars])) < _ALIKE + 3 / significance
     expected = significance * np.median((table["wings"] / significance)[stars])
-    alike &= table["wings"] > np.minimum(
-        expected - 3.5, HINT
-    )  # or it would show them, and does not
+    # A source that should show such wings, and does not, has none.
+    alike &= table["wings"] > np.minimum(expected - 3.5, HINT)
     return np.outer([typical, doubt], alike)
 
 

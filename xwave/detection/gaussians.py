@@ -1,7 +1,6 @@
 """Gaussians: drawing them, and fitting one with its neighbours and a sloping sky.
 
-A Gaussian is (flux, y, x, log σ_y, log σ_x, ρ, z, log σ_z), with ρ the correlation of y and x and
-the centre relative to its seed. In an image the last two are 0, and unused. Blocks are (z, y, x).
+For a Gaussian's numbers, see `shapes`. Blocks are (z, y, x).
 """
 
 import math
@@ -10,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xwave.detection.shapes import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, X, Y, Z
 from xwave.kernels.jit import jit, leaf
 
-FLUX, Y, X, LOG_Y, LOG_X, RHO, Z, LOG_Z = range(8)
-CENTRE, LOGS = [Z, Y, X], [LOG_Z, LOG_Y, LOG_X]
 NEIGHBOURS = 3  # that are fitted along; the others keep their first guess
 TWIN = 0.5  # in log σ: two so alike, and within σ of each other, are one
 
@@ -25,32 +23,6 @@ _LEAST_WIDTH = 0.4  # pixels; narrower, the samples no longer sum to the flux
 _STAMP, _RIM = 4.0, 2.0  # its radius in σ, and the pixels added to that
 _OUTSHINES = 5.0  # of the background's counts, that a peak must have to be `_counted`
 _TAIL = 30.0  # the squared distance in σ at which a Gaussian is cut
-
-
-def size_of(shapes: np.ndarray, ndim: int) -> np.ndarray:
-    """The geometric mean of σ along the axes."""
-    logs = shapes[:, LOGS].sum(1) + np.log(1 - shapes[:, RHO] ** 2) / 2
-    return np.exp(logs / ndim)
-
-
-def axes_of(shapes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In y and x: the greatest σ, the least, and the angle of the first from x, in radians."""
-    high, wide = np.exp(shapes[:, [LOG_Y, LOG_X]]).T
-    yy, xx, xy = high**2, wide**2, shapes[:, RHO] * high * wide
-    mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    return np.sqrt(mean + spread), np.sqrt(mean - spread), np.arctan2(2 * xy, xx - yy) / 2
-
-
-def blurred_at(
-    shapes: np.ndarray, offsets: np.ndarray, variance: np.ndarray | float, ndim: int
-) -> np.ndarray:
-    """Each Gaussian at an offset from its seed, once blurred by a round one of that variance."""
-    (z, y, x), widths = (offsets - shapes[:, CENTRE]).T, np.exp(shapes[:, LOGS]).T
-    (zz, yy, xx), xy = widths**2 + variance, shapes[:, RHO] * widths[1] * widths[2]
-    area = yy * xx - xy * xy
-    q = (xx * y * y - 2 * xy * y * x + yy * x * x) / area + z * z / zz
-    volume = np.sqrt(area * zz ** (ndim - 2) * (2 * math.pi) ** ndim)
-    return shapes[:, FLUX] * np.exp(-q / 2) / volume
 
 
 @leaf
@@ -231,6 +203,15 @@ def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
     return value - drift, value + drift
 
 
+@leaf
+def _accept(trial_sky: np.ndarray, trial: np.ndarray, sky: np.ndarray, shapes: np.ndarray) -> None:
+    for a in range(len(sky)):
+        sky[a] = trial_sky[a]
+    for g in range(len(shapes)):
+        for p in range(8):
+            shapes[g, p] = trial[g, p]
+
+
 @jit
 def _optimise(
     stamp: _Stamp, count: int, sky: np.ndarray, shapes: np.ndarray, start: np.ndarray,
@@ -251,11 +232,9 @@ def _optimise(
             chi2 += priors[g] * _is_shape(p) * (trial[g, p] - start[g, p]) ** 2
         if chi2 < best:
             best, damping, matrix = chi2, damping / 5, _normal_matrix(stamp, count, n, priors)
-            for a in range(first):
-                sky[a] = trial_sky[a]
+            _accept(trial_sky, trial, sky, shapes)
             for a in range(n - first):
                 g, p = divmod(a, each)
-                shapes[g, p] = trial[g, p]
                 matrix[n, first + a] -= priors[g] * _is_shape(p) * (trial[g, p] - start[g, p])
         else:
             damping = max(10 * damping, 0.05)
@@ -279,11 +258,7 @@ def _optimise(
         if not promised > _CONVERGED + 1e-5 * best:
             break
     if 0 < promised < _CONVERGED:  # so small a step needs no check
-        for a in range(first):
-            sky[a] = trial_sky[a]
-        for a in range(n - first):
-            g, p = divmod(a, each)
-            shapes[g, p] = trial[g, p]
+        _accept(trial_sky, trial, sky, shapes)
         return best - promised
     return best
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.gaussians import CENTRE, FLUX, LOG_X, LOG_Y, blurred_at, size_of
 from xwave.detection.merging import Seeds, pairs
+from xwave.detection.shapes import CENTRE, FLUX, LOG_X, LOG_Y, blurred_at, size_of
 from xwave.kernels.jit import jit, leaf
 
 _OUTSHINES, _DAZZLES = 8, 200  # ratios of fluxes, from which a pattern shows, and speckles do

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, SKY, Scene, X, Y, Z
+from xwave.detection.gaussians import SKY, Scene
+from xwave.detection.shapes import FLUX, LOG_X, LOG_Y, LOG_Z, RHO, X, Y, Z
 from xwave.kernels.jit import jit, leaf
 
 RADII = 2.5 * 1.3 ** np.arange(24)  # in σ, where the shells end

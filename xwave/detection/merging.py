@@ -8,7 +8,7 @@ import numpy as np
 
 from xwave.detection import constants, seeds
 from xwave.detection.bank import Filter
-from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
+from xwave.detection.shapes import CENTRE, LOGS, blurred_at, size_of
 from xwave.kernels.jit import jit
 
 # In σ of the smoothed source: what lies under a seed, and what may add to its height.
@@ -56,9 +56,8 @@ def _close(first: np.ndarray, second: np.ndarray, bands: np.ndarray, reach: floa
     for j in range(len(first)):
         z, y, x = first[j, 0], first[j, 1], first[j, 2]
         for i in range(bands[0, j], bands[1, j]):
-            if (second[i, 0] - z) ** 2 + (second[i, 1] - y) ** 2 + (
-                second[i, 2] - x
-            ) ** 2 <= reach**2:
+            dz, dy, dx = second[i, 0] - z, second[i, 1] - y, second[i, 2] - x
+            if dz * dz + dy * dy + dx * dx <= reach**2:
                 found.append(j * len(second) + second[i, 3])
     return np.array(found)[1:]
 

@@ -9,9 +9,10 @@ import numpy as np
 from xwave.detection import gaussians, growth, scatter, tails
 from xwave.detection.bank import Filter
 from xwave.detection.clutter import Colours
-from xwave.detection.gaussians import CENTRE, FLUX, Scene
+from xwave.detection.gaussians import Scene
 from xwave.detection.merging import Seeds
 from xwave.detection.rows import Rows
+from xwave.detection.shapes import CENTRE, FLUX, axes_of, blurred_at, size_of
 
 EDGE, GAP, BLENDED, SATURATED, POOR_FIT = 1, 2, 4, 8, 16
 BRIGHT = 15  # from this significance on, the wings are measured at the fit's slightest hint
@@ -52,7 +53,7 @@ class Meter(NamedTuple):
         which, fits = rows.which, rows.fits
         shapes, sky = fits[:, :8].copy(), fits[:, gaussians.SKY].copy()
         peak, _, edge, gap = growth.inspect(scene, which, shapes, sky).T
-        height = gaussians.blurred_at(shapes, shapes[:, CENTRE], 0, scene.ndim)
+        height = blurred_at(shapes, shapes[:, CENTRE], 0, scene.ndim)
 
         # Where the noise is plainly white, the fit's errors are exact.
         doubtful = (colours.photometric[seeds.filter] > _COLOURED) | (seeds.doubt > seeds.level)
@@ -65,7 +66,7 @@ class Meter(NamedTuple):
 
         winged = fits[:, gaussians.WINGS] > _WINGED * np.maximum(on_flux, 1)
         # A fit may settle on a nucleus, where the filters saw the disc as well.
-        seen, fitted = (gaussians.size_of(each, scene.ndim) for each in (seeds.shape, shapes))
+        seen, fitted = (size_of(each, scene.ndim) for each in (seeds.shape, shapes))
         halos = np.maximum(seeds.halo, np.sqrt(2) * seen * (seen > 2 * fitted))
         winged |= halos > 0
         hinted = (seeds.significance > BRIGHT) & (fits[:, gaussians.WINGS] > HINT)
@@ -98,7 +99,7 @@ class Meter(NamedTuple):
         }
         if self.aperture:
             table["aperture"] = growth.apertures(scene, which, fits, self.aperture, self.reach)
-        a, b, _ = gaussians.axes_of(shapes)
+        a, b, _ = axes_of(shapes)
         speckle = rows.glared & (on_flux > _SPECKLED) & (a > _STARLIKE * b)
         speckle &= shapes[:, FLUX] < _ABOVE_SPECKLES * flux_error
         return {name: column[~speckle] for name, column in table.items()}

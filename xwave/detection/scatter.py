@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, Scene
+from xwave.detection.gaussians import Scene
 from xwave.detection.rows import Rows
+from xwave.detection.shapes import LOG_X, LOG_Y, LOG_Z, RHO
 from xwave.kernels.jit import jit, leaf
 
 _PLACES, _LEAST_PLACES = 24, 6

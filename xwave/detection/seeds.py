@@ -17,7 +17,7 @@ from xwave.kernels.jit import jit, leaf
 Point = tuple[int, int, int]
 Vector = tuple[float, float, float]
 
-# A row of the result: the seed's place (3), its Gaussian (8, see `gaussians`), and these.
+# A row of the result: the seed's place (3), its Gaussian (8, see `shapes`), and these.
 HEIGHT, LEVEL, DOUBT, SKY, WIDTH = range(11, 16)
 _LEAST_SAMPLES = 8
 _NONE: tuple[float, ...] = (0.0,) * 7
@@ -210,17 +210,14 @@ def _summit(
             if gap:
                 area, gaps = _added(area, 1.0, z, y, x), True
             else:
-                total, extent = (
-                    _added(total, 1 + (value - top) / dip, z, y, x),
-                    max(extent, distance),
-                )
+                total = _added(total, 1 + (value - top) / dip, z, y, x)
+                extent = max(extent, distance)
     gaps |= np.isnan(image[at])
     weight = total[0] + closed * area[0] + (closed or not np.isnan(image[at]))
     for axis in range(3):
-        moments[0, axis] = (total[1 + axis] + closed * area[1 + axis]) / weight
-        moments[1, axis] = (total[4 + axis] + closed * area[4 + axis]) / weight - moments[
-            0, axis
-        ] ** 2
+        centre = (total[1 + axis] + closed * area[1 + axis]) / weight
+        square = (total[4 + axis] + closed * area[4 + axis]) / weight
+        moments[0, axis], moments[1, axis] = centre, square - centre**2
     return weight > 0 and (gaps or extent < probe.far - 1)
 
 
@@ -423,11 +420,8 @@ def find(
     """
     hints = _hints(plane, rms, limits.hint * k * unit, probe.near)
     rows, count = np.zeros((len(hints), WIDTH)), 0
-    stray, room, flood = (
-        max(math.sqrt(2 * probe.variance), GAP_REACH),
-        np.empty(RING),
-        _flood(probe),
-    )
+    stray = max(math.sqrt(2 * probe.variance), GAP_REACH)
+    room, flood = np.empty(RING), _flood(probe)
     moments = flood.moments
     for at in hints:
         top = np.float64(plane[at])

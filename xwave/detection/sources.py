@@ -23,10 +23,11 @@ from xwave.detection import (
     seeds,
 )
 from xwave.detection.clutter import Colours
-from xwave.detection.gaussians import Scene, size_of
+from xwave.detection.gaussians import Scene
 from xwave.detection.merging import Seeds
 from xwave.detection.photometry import Meter, Table
 from xwave.detection.rows import Rows
+from xwave.detection.shapes import blurred_at, size_of
 from xwave.kernels.atrous import has_gaps
 from xwave.kernels.jit import flat
 
@@ -156,8 +157,8 @@ class Search:
         touching = np.isin(which, i[gap < _TOUCHING])
         # Much wider neighbours are sky here. The others count by their light in the stamp.
         blur = 4 * sizes[i] ** 2
-        theirs = gaussians.blurred_at(found.shape[j], apart, blur, self.ndim)
-        share = theirs / gaussians.blurred_at(found.shape[i], 0 * apart, blur, self.ndim)
+        theirs = blurred_at(found.shape[j], apart, blur, self.ndim)
+        share = theirs / blurred_at(found.shape[i], 0 * apart, blur, self.ndim)
         close = (share > 0.02) & (sizes[j] < 3 * sizes[i]) & (gap < 3.5)
         order = np.flatnonzero(close)[np.lexsort((-share[close], i[close]))]
         i, j = i[order], j[order]

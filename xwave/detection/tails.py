@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.growth import RADII
+from xwave.detection.shapes import FLUX, size_of
 from xwave.kernels.jit import jit, leaf
 
 _POWERS = (0.001, 0.25, 0.5, 1, 1.5)  # 1 over Sérsic's index
