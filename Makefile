@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo lint quick test docs bench installs
+.PHONY: demo lint quick test thorough docs bench installs
 
 demo: $(VENV)/.plot
 	$(BIN)/xwave demo
@@ -16,6 +16,10 @@ quick: lint
 
 test: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" bash ci/check.sh
+
+# The same tests with four times the random examples, and those that take minutes.
+thorough: $(VENV)/.dev
+	XWAVE_THOROUGH=1 PATH="$(abspath $(BIN)):$$PATH" bash ci/check.sh
 
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -W -q docs build/docs

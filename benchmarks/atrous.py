@@ -12,8 +12,8 @@ from harness import fresh, in_memory, main, mosaic, opened, race, report, report
 from scipy import ndimage
 
 import xwave
-from xwave.chunked import halos
 from xwave.io.zarr_writer import codecs
+from xwave.kernels import threads
 
 
 def holed(j: int) -> np.ndarray:
@@ -61,8 +61,8 @@ def bandwidth() -> None:
     """No transform can be quicker than writing its six fresh planes."""
 
     def write() -> None:
-        planes = halos.allocate((6, *image.shape), image.dtype)
-        halos.in_threads(lambda half: half.fill(1), np.array_split(planes, 2, axis=1))
+        planes = threads.allocate((6, *image.shape), image.dtype)
+        threads.in_threads(lambda half: half.fill(1), np.array_split(planes, 2, axis=1))
 
     image = in_memory(4096)
     times = race(20, xwave=image.wavelet.atrous, write=write)

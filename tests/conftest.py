@@ -4,15 +4,22 @@ from pathlib import Path
 import dask
 import numpy as np
 import pytest
+from helpers import EFFORT
 from hypothesis import HealthCheck, settings
 
 import xwave  # noqa: F401
 
 settings.register_profile(
-    "quick", derandomize=True, deadline=None, max_examples=20, database=None,
+    "seeded", derandomize=True, deadline=None, max_examples=60 * EFFORT, database=None,
     suppress_health_check=list(HealthCheck),
 )  # fmt: skip
-settings.load_profile("quick")
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "thorough" in item.keywords and EFFORT == 1:
+            item.add_marker(pytest.mark.skip("it takes minutes; `make thorough` runs it"))
 
 
 @pytest.fixture

@@ -1,15 +1,24 @@
 """Oracles and hypothesis strategies that several test files use."""
 
+import os
+
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
+from hypothesis import settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
 B3 = np.array([1, 4, 6, 4, 1]) / 16
 MODES = ["mirror", "reflect", "nearest", "wrap"]
+EFFORT = 4 if os.environ.get("XWAVE_THOROUGH") else 1
+
+
+def examples(count):
+    """For a hypothesis test whose examples are slow."""
+    return settings(max_examples=count * EFFORT)
 
 
 def image(values, chunks=None):

@@ -1,9 +1,5 @@
 """What users of xarray take for granted."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,13 +113,6 @@ def test_map_blocks_needs_no_template(climate, method):
     source = climate.sst[:4].astype("f4")
     xr.testing.assert_allclose(source.chunk(time=2).map_blocks(method), method(source))
     assert method(source[:0]).shape == method(source).isel(time=slice(0)).shape
-
-
-def test_dask_s_expressions_get_a_clear_message():
-    code = "import xwave, xarray; xarray.DataArray([1.0] * 9).chunk(3).wavelet.atrous(1).compute()"
-    settings = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
-    run = subprocess.run([sys.executable, "-c", code], env=settings, capture_output=True, text=True)
-    assert "query-planning" in run.stderr.splitlines()[-1]
 
 
 @pytest.mark.parametrize("method", ["atrous", "fourier"])

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import normalise
-from xwave.chunked.reading import generate
+from xwave.chunked.graph import generate, normalise
 
 __all__ = ["sky"]
 

@@ -38,16 +38,16 @@ def peak(result):
 
 @pytest.mark.parametrize("name", TWO_PASSES)
 def test_statistics_do_not_pin_a_signal(name):
-    signal = image(da.from_array(File(2**14 * 160), 2**14))[5:]
-    assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 3
+    signal = image(da.from_array(File(2**14 * 200), 2**14))[5:]
+    assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
 
 def test_deep_fourier_scales_hold_only_a_coarse_copy_of_a_longer_signal():
     short, long = (
         peak(image(da.from_array(File(2**14 * n), 2**14)).wavelet.fourier(8).wavelet.reconstruct())
-        for n in (60, 160)
+        for n in (80, 320)
     )
-    added = 4 * 2**14 * (160 - 60)
+    added = 4 * 2**14 * (320 - 80)
     assert long - short < added / 12  # the coarse copies, each 1/128 of it, and no more
 
 
@@ -61,15 +61,15 @@ def test_a_pyramid_s_split_filters_share_their_first_pass():
 
 
 def test_two_passes_sweep_a_mosaic_row_by_row():
-    mosaic = image(da.from_array(File(32 * 24, 32 * 24), 32))
+    mosaic = image(da.from_array(File(32 * 40, 32 * 40), 32))
     clean = mosaic.wavelet.denoise("hard", scales=1, noise="gaussian")
-    assert peak(clean) / (mosaic.nbytes / 24) < 4
+    assert peak(clean) / (mosaic.nbytes / 40) < 4
 
 
 def test_the_noise_model_holds_no_more_of_a_taller_mosaic():
     short, tall = (
         peak(image(da.from_array(File(144 * rows, 144 * 4), 144)).wavelet.denoise("hard", scales=1))
-        for rows in (20, 40)
+        for rows in (30, 60)
     )
     assert tall < 1.2 * short
 

@@ -2,15 +2,15 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import cases, image, moffat, scipy_atrous, snr
-from hypothesis import given, settings
+from helpers import cases, examples, image, moffat, scipy_atrous, snr
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
 import xwave
-from xwave.chunked import halos
 from xwave.denoising.methods import METHODS
+from xwave.kernels import grid
 from xwave.transforms.atrous.transform import Atrous
 
 pytestmark = pytest.mark.filterwarnings("ignore:scale .* reaches")
@@ -56,7 +56,7 @@ def test_true_to_the_paper(sky, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=10)
+@examples(20)
 @given(
     cases(dtypes=["f8"]),
     st.integers(1, 4),
@@ -74,7 +74,7 @@ def test_every_route_gives_one_result(
     whole = image(values).wavelet.denoise(method, **shape, **options)
     assert_array_equal(np.isnan(whole), ~np.isfinite(values))
     with monkeypatch.context() as patch, no_compute():
-        patch.setattr(halos, "SMALL_WINDOW", small_window)
+        patch.setattr(grid, "SMALL_WINDOW", small_window)
         lazy = image(values, chunks).wavelet.denoise(method, **shape, **options)
     assert lazy.chunks == chunks
     assert_allclose(lazy, whole, atol=1e-9)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from helpers import B3, MODES, chunkings, image, scipy_atrous
-from hypothesis import given, settings
+from helpers import B3, MODES, chunkings, examples, image, scipy_atrous
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, special
@@ -72,7 +72,7 @@ def test_noise_is_not_whitened_by_default(rng, edge_aware):
     assert 0.3 < quiet.std() / loud.std() < 0.6
 
 
-@settings(max_examples=8)
+@examples(12)
 @given(
     chunkings((2, 40, 50)),
     st.sampled_from(MODES),

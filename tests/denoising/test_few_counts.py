@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import chunkings, image, snr
-from hypothesis import given, settings
+from helpers import chunkings, examples, image, snr
+from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, spatial
 
@@ -113,7 +113,7 @@ def observation():
     return np.random.default_rng(1).poisson(truth), truth, background, exposure
 
 
-def test_background_and_exposure_are_no_signal(observation, no_compute):
+def test_background_and_exposure_are_no_signal(observation, no_compute, cluster):
     counts, truth, background, exposure = observation
     known = {"background": image(background, 150), "exposure": image(exposure, 100)}
     with no_compute():
@@ -129,7 +129,7 @@ def test_background_and_exposure_are_no_signal(observation, no_compute):
     assert empty.wavelet.atrous(3).wavelet.support(**known).mean(["y", "x"]).max() < 2 * 0.0027
 
 
-@settings(max_examples=3)
+@examples(5)
 @given(chunks=chunkings((60, 700)))
 @pytest.mark.parametrize("boundary", ["mirror", "wrap"])
 def test_chunks_and_gaps(chunks, boundary):

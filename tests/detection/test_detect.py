@@ -5,8 +5,8 @@ import xarray as xr
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from helpers import chunkings, image, sky_header
-from hypothesis import given, settings
+from helpers import chunkings, examples, image, sky_header
+from hypothesis import example, given
 from numpy.testing import assert_allclose
 from scipy import ndimage, spatial
 
@@ -110,13 +110,14 @@ def test_flags_and_shape(rng):
 
 @pytest.fixture(scope="module")
 def crowded():
-    sky = xwave.datasets.sky((200, 1300), seed=7, noise=0.3).image.values
+    sky = xwave.datasets.sky((100, 2600), seed=7, noise=0.3).image.values
     sky[50:90, 600:700] = np.nan
     return sky, image(sky).wavelet.detect()
 
 
-@settings(max_examples=4)
-@given(chunks=chunkings((200, 1300)))
+@examples(4)
+@given(chunks=chunkings((100, 2600)))
+@example(chunks=(100, 650))  # whose halos, of 592, see under three quarters of it
 def test_chunks_change_nothing(crowded, chunks):
     assert len(crowded[1]) > 80
     pd.testing.assert_frame_equal(
@@ -125,10 +126,10 @@ def test_chunks_change_nothing(crowded, chunks):
 
 
 def test_a_source_on_a_corner_on_worker_processes(rng, cluster):
-    values = drawn((128, 128), (63.5, 63.5, 2, 30)) + rng.normal(size=(128, 128))
-    table = image(values, 64).wavelet.detect()
+    values = drawn((500, 500), (249.5, 249.5, 2, 30)) + rng.normal(size=(500, 500))
+    table, whole = (image(values, c).wavelet.detect(scales=3, k=6) for c in (250, None))
     assert len(table) == 1
-    pd.testing.assert_frame_equal(table, image(values).wavelet.detect(), check_exact=True)
+    pd.testing.assert_frame_equal(table, whole, check_exact=True)
 
 
 def test_every_noise_model(rng):

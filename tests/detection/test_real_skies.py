@@ -152,6 +152,13 @@ def test_an_eddy_on_longitude_0_is_one_row(rng):
         assert_array_equal(wavelet.segment(**wrapped, k=6)[80, [0, -1]], [rows.id[0]] * 2)
 
 
+def test_a_halo_that_wraps_finds_the_same_rows():
+    sky, options = xwave.datasets.sky((80, 900), noise=0.3).image, {"boundary": "wrap", "scales": 3}
+    rows = sky.compute().wavelet.detect(**options)
+    assert len(rows) > 15
+    pd.testing.assert_frame_equal(sky.chunk(300).wavelet.detect(**options), rows, check_exact=True)
+
+
 def test_segments_are_lazy_seamless_and_hold_the_ids(no_compute):
     sky = xwave.datasets.sky((150, 1500), seed=3, noise=0.3).image.values
     sky = np.stack([sky, sky[::-1]])
@@ -182,6 +189,21 @@ def test_spots_in_a_stack(rng, widths):
     assert rows.flux.median() == pytest.approx(2 * spots.sum(), rel=0.03)
     chunked = image(values, (20, 90, 70)).wavelet.detect(dims=dims, k=5.5)
     pd.testing.assert_frame_equal(chunked, rows, check_exact=True)
+
+
+@pytest.mark.parametrize("long_axis", range(3))
+def test_a_cube_s_seams(rng, long_axis):
+    """The halo is 129, so each block sees at most three quarters of the cube."""
+    along = np.r_[20:540:20] - 0.5  # some lie on the seams
+    z, y, x = np.ogrid[:560, :24, :24]
+    spots = sum(np.exp(-((z - at) ** 2 + (y - 11) ** 2 + (x - 12) ** 2) / 4.5) for at in along)
+    values = np.moveaxis(30 * spots + rng.normal(size=spots.shape), 0, long_axis).astype("f4")
+    whole, chunked = (image(values, chunks).wavelet for chunks in (None, 140))
+    options = {"dims": ["z", "y", "x"], "k": 5.5, "scales": 2}
+    rows = whole.detect(**options)
+    assert len(rows) == len(along)
+    pd.testing.assert_frame_equal(chunked.detect(**options), rows, check_exact=True)
+    assert_array_equal(chunked.segment(**options), whole.segment(**options))
 
 
 @pytest.mark.parametrize("name", ["labels.zarr", "labels.fits", "labels.tif"])

@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import itertools
 import lzma
 import pickle
 import re
@@ -141,13 +140,8 @@ def test_a_name_is_no_pattern_when_read(folder, here, name):
     assert_array_equal(xwave.open_dataarray(name), VALUES)
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        *itertools.product(["path", "memory"], ["m[1].zarr", "m?.zarr", "*.zarr"]),
-        ("s3", "m[1]*.zarr"),
-    ],
-)
+@pytest.mark.parametrize("kind", ["path", "memory", "s3"])
+@pytest.mark.parametrize("name", ["m[1].zarr", "m?.zarr", "*.zarr"])
 def test_a_name_is_no_pattern_when_written(request, tmp_path, kind, name):
     options = request.getfixturevalue("s3") if kind == "s3" else {}
     root = {"path": tmp_path, "memory": f"memory://{tmp_path.name}", "s3": "s3://bucket"}[kind]

@@ -10,8 +10,8 @@ import tifffile
 import xarray as xr
 from astropy.io import fits
 from astropy.wcs import WCS, DistortionLookupTable
-from helpers import image, sky_header
-from hypothesis import given, settings
+from helpers import examples, image, sky_header
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.control import GroundControlPoint
@@ -109,7 +109,7 @@ STYLES = [
 
 
 @pytest.mark.parametrize("style", STYLES)
-@settings(max_examples=8)
+@examples(8)
 @given(cuts())
 def test_fits(style, cut):
     write_fits(style, NUMBERS)
@@ -216,7 +216,7 @@ def on_ground(path, rows, columns):
     [(kind, xwave.open_dataarray) for kind in PLACES]
     + [(kind, rioxarray.open_rasterio) for kind in ("north", "turned")],
 )
-@settings(max_examples=8)
+@examples(8)
 @given(cuts())
 def test_geotiff(kind, opener, cut):
     write_raster(kind, NUMBERS)

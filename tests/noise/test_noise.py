@@ -120,8 +120,7 @@ def test_false_alarms_beside_gaps(rng, kind):
         "stripes": (x + 0 * y) % 16 < 6,
         "corner": y + x < 70,
     }[kind]
-    count = 2500 if kind == "corner" else 1000  # few samples lie beside a corner
-    noise = np.where(gaps, np.nan, rng.standard_normal((count, 96, 96), "f4"))
+    noise = np.where(gaps, np.nan, rng.standard_normal((2500, 96, 96), "f4"))
     support = image(noise).wavelet.atrous(4).wavelet.support(sigma=1)
     assert not support.values[..., gaps].any()
     for width in (1, 6):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xwave
-from xwave.chunked import halos
+from xwave.kernels import grid, threads
 from xwave.transforms.atrous import cascade
 
 pytestmark = pytest.mark.filterwarnings("ignore:scale .* reaches")
@@ -40,8 +40,8 @@ def test_chunks_and_tiles_change_no_bit(monkeypatch, small_window, case, scales,
     options = {"dims": modes, "kernel": kernel[0], "boundary": modes}
     whole = image(values).wavelet.atrous(scales, **options)
     with monkeypatch.context() as patch:
-        patch.setattr(halos, "SMALL_WINDOW", small_window)
-        patch.setattr(halos, "TILE", 50)
+        patch.setattr(grid, "SMALL_WINDOW", small_window)
+        patch.setattr(threads, "TILE", 50)
         lazy = image(values, chunks).wavelet.atrous(scales, **options)
         tiled = image(values).wavelet.atrous(scales, **options)
     assert lazy.detail.chunks == ((1,) * scales, *chunks)
@@ -63,6 +63,21 @@ def test_ten_scales_on_chunks_of_512(rng):
     xr.testing.assert_identical(
         image(values, 512).wavelet.atrous(10).compute(), image(values).wavelet.atrous(10)
     )
+
+
+def test_the_edge_is_continued_anew_at_every_scale(rng):
+    """Sparse2D's rule, by plain index arithmetic. Padding once would give other planes."""
+    values = rng.normal(100, 30, (40, 56)).astype("f4")
+    planes = image(values, 17).wavelet.atrous(4, boundary="continuity")
+    finer = values.astype(float)
+    for j, detail in enumerate(planes.detail):
+        y, x = (np.clip(np.arange(n)[:, None] + 2**j * np.r_[-2:3], 0, n - 1) for n in finer.shape)
+        coarser = np.einsum("yixk,i,k->yx", finer[y][:, :, x], B3, B3)
+        assert_allclose(detail, finer - coarser, atol=3e-4)
+        finer = coarser
+    assert_allclose(planes.smooth, finer, atol=3e-4)
+    padded = image(np.pad(values, 30, "edge")).wavelet.atrous(4).smooth[30:-30, 30:-30]
+    assert abs(padded - finer).max() > 1
 
 
 def test_equals_sparse2d(real):
@@ -188,8 +203,9 @@ def test_labels_carry_over_and_the_input_is_untouched(rng):
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("scales", [1, 2, 4])
 def test_a_cube_in_memory_equals_one_in_chunks(rng, mode, scales):
-    values, options = rng.normal(size=(17, 90, 100)), {"dims": list("zyx"), "boundary": mode}
-    whole, lazy = (image(values, c).wavelet.atrous(scales, **options) for c in (None, 60))
+    """Along each axis, some block lies beyond another's halo of up to 30."""
+    values, options = rng.normal(size=(95, 98, 100)), {"dims": list("zyx"), "boundary": mode}
+    whole, lazy = (image(values, c).wavelet.atrous(scales, **options) for c in (None, (30, 34, 32)))
     xr.testing.assert_identical(whole, lazy.compute())
 
 

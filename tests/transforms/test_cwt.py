@@ -4,8 +4,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import MODES, cases, image, snr
-from hypothesis import given, settings
+from helpers import MODES, cases, examples, image, snr
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, ndimage, signal
@@ -130,7 +130,7 @@ def test_skeleton(rng):
         image(np.ones(99)).wavelet.atrous().wavelet.skeleton()
 
 
-@settings(max_examples=20)
+@examples(40)
 @given(cases(ranks=(1, 2), dtypes=["f8", "u1"]), st.booleans())
 def test_chunks_are_invisible(no_compute, case, uneven):
     values, chunks, modes = case

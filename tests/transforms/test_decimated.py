@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xwave
-from xwave.chunked import halos
+from xwave.kernels import threads
 
 SCHEMES = [
     "haar",
@@ -31,7 +31,7 @@ def test_dwt_equals_pywavelets(monkeypatch, no_compute, case, wavelet, mode, sca
     scales = min(scales, pywt.dwtn_max_level(values.shape, wavelet, axes))
     assume(scales)
     smooth, *details = pywt.wavedecn(values, wavelet, mode, scales, axes)
-    monkeypatch.setattr(halos, "TILE", 100)
+    monkeypatch.setattr(threads, "TILE", 100)
     for source in (image(values), image(values, chunks)):
         with no_compute():
             tree = source.wavelet.dwt(scales, dims=dims, wavelet=wavelet, mode=mode)

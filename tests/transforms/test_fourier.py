@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import cases, image, moffat, planes_of
-from hypothesis import given, settings
+from helpers import cases, examples, image, moffat, planes_of
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
@@ -71,7 +71,7 @@ def test_pyramid_coordinates_say_where_samples_lie(mode):
 
 @each_kind
 @each_wavelet
-@settings(max_examples=8)
+@examples(30)
 @given(cases(dtypes=["f8", "i4"]), st.integers(1, 5), st.booleans())
 def test_exact_reconstruction_in_any_chunks(no_compute, kind, wavelet, case, scales, with_psf):
     values, chunks, modes = case
@@ -146,7 +146,7 @@ def test_a_psf_with_holes_is_refused(psf):
 @each_wavelet
 @pytest.mark.parametrize("psf", [None, moffat()])
 def test_noise_levels(rng, kind, wavelet, psf):
-    noise = image(rng.standard_normal((80, 96, 96), "f4"))
+    noise = image(rng.standard_normal((150, 96, 96), "f4"))
     support = getattr(noise.wavelet, kind)(2, wavelet=wavelet, psf=psf).wavelet.support(k=2)
     for mask in support if kind == "fourier" else planes_of(support):
         assert float(mask.mean()) == pytest.approx(0.0455, rel=0.12)

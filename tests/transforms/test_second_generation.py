@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from helpers import B3, MODES, chunkings, image, scipy_atrous, snr
-from hypothesis import given, settings
+from helpers import B3, MODES, chunkings, examples, image, scipy_atrous, snr
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
@@ -26,7 +26,7 @@ def test_the_definition(rng, mode):
         assert_allclose(detail, levels[j] - again, atol=1e-12)
 
 
-@settings(max_examples=12)
+@examples(25)
 @given(
     chunkings((6, 30, 70)),
     st.sampled_from(MODES),

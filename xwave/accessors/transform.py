@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
@@ -243,12 +243,19 @@ class TransformAccessor(VariableMethods):
 
         return convolve(self._planes(), kernel)
 
-    def plot(self) -> Figure:
+    def plot(self, *, region: Mapping[Hashable, slice] | str | None = None) -> Figure:
         """Draw the planes, a `power` or a `coherence`, and return the Figure. This computes.
 
         Signals are stacked traces, or a scalogram for a CWT. Of a batch, the first element is
         drawn, and of a cube its middle slice: select first to see another. A large plane is
         reduced chunk by chunk, each cell showing its value of largest magnitude.
+
+        Parameters
+        ----------
+        region : mapping or "all", optional
+            The part to draw, as slices of the image's pixel numbers by dimension. By default all
+            of it; but of a lazy image of over 2^26 samples, about 2048² from its middle. The
+            title says which.
 
         Examples
         --------
@@ -258,4 +265,4 @@ class TransformAccessor(VariableMethods):
         """
         from xwave.plot.results import planes
 
-        return planes(self._result)
+        return planes(self._result, region)

@@ -2,15 +2,13 @@
 
 import itertools
 import math
-import sys
 import uuid
-import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import dask
-import dask.array as da
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
@@ -18,11 +16,15 @@ from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from xwave._extras import require
-from xwave.chunked import reading
-from xwave.chunked.graph import Index, name_for, upstream
+from xwave._progress import progress_bar
+from xwave.chunked.graph import name_for
+from xwave.chunked.layers import ready_to_run
+from xwave.kernels.grid import Index, patch_shape
 
 PLACES_A_THREAD = 64  # in a batch: enough that the wait for its last task is a small part
 LEAST_PLACES = 256
+# A grid of no more blocks, in all and along a side, is one batch: a few rows of it fit in memory.
+SMALL_GRID, SMALL_SIDE = 2048, 32
 
 BlockKey = tuple[str | int, ...]  # an array's name, and a block's index
 
@@ -44,16 +46,6 @@ def using(workers: int | None, address: str | None) -> Iterator[None]:
         yield
 
 
-def progress_bar(label: str, chunks: int, progress: bool | None) -> Any:
-    if progress is None:
-        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-        progress = hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # it falls back to text
-        from tqdm.auto import tqdm
-    return tqdm(desc=label, total=chunks, unit="chunk", disable=not progress, smoothing=0.05)
-
-
 class Call(NamedTuple):
     """`function` of the blocks with these keys."""
 
@@ -61,12 +53,24 @@ class Call(NamedTuple):
     keys: Sequence[BlockKey] = ()
 
 
-def execute(
-    calls: Sequence[Call], graph: HighLevelGraph | None, tick: Callable[[int], object]
+class Batch(NamedTuple):
+    """Some blocks, by the number of their array and their index, and the means to use them."""
+
+    blocks: list[tuple[int, Index]]
+    names: Sequence[str]  # of the arrays
+    graph: HighLevelGraph
+    tick: Callable[[int], object]  # counts blocks as done
+
+    def key(self, which: int, index: Index) -> BlockKey:
+        return (self.names[which], *index)
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        return _execute(calls, self.graph, self.tick) if calls else []
+
+
+def _execute(
+    calls: Sequence[Call], graph: HighLevelGraph, tick: Callable[[int], object]
 ) -> list[Any]:
-    """The results of `calls`, whose blocks `graph` makes. `tick` is told of the blocks used."""
-    if not calls:
-        return []
     # Never the same tasks twice: a cluster would remember them as done.
     name = name_for(calls[0].function, uuid.uuid4().hex)
     tasks: dict[Key, Task] = {
@@ -74,9 +78,9 @@ def execute(
         for i, call in enumerate(calls)
     }
     inputs = {str(key[0]) for call in calls for key in call.keys}
-    needed = upstream(graph or HighLevelGraph({}, {}), inputs)
+    needed = graph.cull_layers(inputs)
     whole = HighLevelGraph({**needed.layers, name: tasks}, {**needed.dependencies, name: inputs})
-    culled = dict(da.optimize(whole, list(tasks)))
+    culled = ready_to_run(whole, list(tasks))
     weights = {key: len(call.keys) for key, call in zip(tasks, calls)}
     if (client := _client()) is None:
         get = get_scheduler() or dask.threaded.get
@@ -95,44 +99,53 @@ def execute(
     return [results[key] for key in tasks]
 
 
-def _is_local(graph: HighLevelGraph, keys: Sequence[BlockKey]) -> bool:
-    """Whether blocks do without a whole pass, such as a mean, that each batch would repeat."""
-    needed = upstream(graph, {str(key[0]) for key in keys})
-    culled = needed.cull(keys)
-    return all(len(layer) <= reading.LARGE_GRID for layer in culled.layers.values())
+def _needs_a_pass(graph: HighLevelGraph, firsts: Sequence[BlockKey], blocks: int) -> bool:
+    """Whether first blocks need much of the array, as for a mean, which each batch would repeat."""
+    tasks = graph.cull_layers(str(key[0]) for key in firsts).cull(firsts)
+    counts = Counter(key[0] for key in tasks if isinstance(key, tuple) and key[0] in graph.layers)
+    return max(counts.values()) > min(SMALL_GRID, blocks / 2)
 
 
-def batches(
-    graph: HighLevelGraph, grids: Sequence[tuple[str, Index]], wide_halo: bool = False
-) -> Iterator[list[tuple[int, Index]]]:
-    """The blocks of the arrays with these names and grids, as (which array, index).
-
-    Arrays are swept together, patch by patch of their last axes, since they mostly share work.
-    With a `wide_halo` many chunks wait for each other, so the patches are small and square.
-    """
-    rank = min(len(grid) for _, grid in grids)
-    common = [max(grid[axis] for _, grid in grids) for axis in range(-rank, 0)]
-    firsts: list[BlockKey] = [(name, *[0] * len(grid)) for name, grid in grids]
+def _room() -> int:
+    """The number of places in a batch."""
     client = _client()
     threads = sum(client.nthreads().values()) if client else dask.config.get("num_workers", None)
-    room = max(PLACES_A_THREAD * (threads or dask.system.CPU_COUNT), LEAST_PLACES)
-    room //= 10 if wide_halo else 1
-    if math.prod(common) <= (room if wide_halo else reading.LARGE_GRID) or not _is_local(
-        graph, firsts
-    ):
-        room = math.prod(common)
-    # A few rows deep, so that few neighbours lie in other patches.
-    patch = [1] * rank
-    rows = max(math.isqrt(room if wide_halo else room // 4), room // common[-1])
-    patch[-2:-1] = [min(n, rows) for n in common[-2:-1]]
-    for axis in (rank - 1, *reversed(range(rank - 2))):
-        patch[axis] = max(min(common[axis], room // math.prod(patch)), 1)
+    return max(PLACES_A_THREAD * (threads or dask.system.CPU_COUNT), LEAST_PLACES)
+
+
+def _in_patches(
+    graph: HighLevelGraph, grids: Sequence[tuple[str, Index]], wide_halo: bool
+) -> Iterator[list[tuple[int, Index]]]:
+    """Arrays are swept together, patch by patch of their last axes, since they share work."""
+    rank = min(len(grid) for _, grid in grids)
+    common = tuple(max(grid[axis] for _, grid in grids) for axis in range(-rank, 0))
+    firsts: list[BlockKey] = [(name, *[0] * len(grid)) for name, grid in grids]
+    patch = patch_shape(common, _room() // (10 if wide_halo else 1))
+    small = math.prod(common) <= SMALL_GRID and max(common) <= SMALL_SIDE and not wide_halo
+    if small or patch == common or _needs_a_pass(graph, firsts, math.prod(common)):
+        patch = common
     for corner in itertools.product(*(range(0, n, step) for n, step in zip(common, patch))):
-        batch = []
+        blocks = []
         for which, (_, grid) in enumerate(grids):
             ranges = [
                 range(-(-first * n // most), -(-min(first + step, most) * n // most))
                 for first, step, n, most in zip(corner, patch, grid[-rank:], common)
             ]
-            batch += [(which, i) for i in itertools.product(*map(range, grid[:-rank]), *ranges)]
-        yield batch
+            blocks += [(which, i) for i in itertools.product(*map(range, grid[:-rank]), *ranges)]
+        yield blocks
+
+
+def sweep(
+    graph: HighLevelGraph,
+    grids: Sequence[tuple[str, Index]],
+    label: str,
+    progress: bool | None,
+    wide_halo: bool,
+) -> Iterator[Batch]:
+    """One pass over the arrays with these names and grids.
+
+    With a `wide_halo` many chunks wait for each other, so the batches are small.
+    """
+    with progress_bar(label, sum(math.prod(grid) for _, grid in grids), progress) as bar:
+        for blocks in _in_patches(graph, grids, wide_halo):
+            yield Batch(blocks, [name for name, _ in grids], graph, bar.update)

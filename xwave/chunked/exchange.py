@@ -1,9 +1,7 @@
-"""Windows from neighbouring dask blocks, by `map_overlap`.
+"""Windows from neighbouring dask blocks, by `map_overlap` on the patch that is wanted.
 
-Its boundary is "none", since the kernel treats the true edges, or "periodic" where an axis wraps.
-It needs every chunk to be as long as the halo, so a short one is merged with its neighbour first.
-Where that would make blocks large, or an argument is on another grid, dask's slicing lays the
-windows out instead.
+Its boundary is "none", since the kernel treats the true edges. Along an axis where it cannot give
+the windows, as round the back of one that wraps or on another grid, they are laid out by slicing.
 """
 
 import math
@@ -11,177 +9,158 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
-from xwave.chunked.graph import Chunks, Index, Places, chunked_as, edges, is_lazy, meta, name_for
-from xwave.chunked.tiling import (
-    Argument,
-    OwnWindow,
-    Present,
-    Tiling,
-    Whole,
-    array_of,
-    assemble,
-    compacted,
-)
-from xwave.kernels.window import Span
+from xwave.chunked import layers
+from xwave.chunked.graph import LazyArray, is_lazy, library, meta, name_for
+from xwave.chunked.patches import Patch, Source, by_patch, laid_out
+from xwave.chunked.planes import chunked_as
+from xwave.chunked.tiling import Argument, OwnWindow, Tiling, Whole, array_of
+from xwave.kernels.grid import Chunks, Index, Layout, edges, no_shorter, own_blocks
+from xwave.kernels.window import Range, Span
 
 SMALL_BLOCK = 2**20  # samples: chunks may be merged up to this, however small they were
+THIN_RIMS = 1  # block: less is worth copying, so that the block itself need not wait
 
 
-def _spans(tiling: Tiling, argument: Present, axis: int) -> list[Span]:
-    sizes = tiling.chunks[tiling.batch + axis]
-    return [tiling.span(tiling.use_of(argument), axis, slice(*edge)) for edge in edges(sizes)]
+def _reach(cores: Sequence[Range], layout: Layout) -> int:
+    """How far the windows that are in one piece reach beyond their cores."""
+    pairs = ((core, held[0]) for core, held in zip(cores, layout) if len(held) == 1)
+    return max((max(start - low, high - stop) for (start, stop), (low, high) in pairs), default=0)
 
 
-def _depth(spans: Sequence[Span]) -> int:
-    """How far any window reaches beyond its core; round the back, where the axis wraps."""
-
-    def beyond(span: Span, low: int, high: int) -> int:
-        if span.mode == "wrap" and high - low == span.size:
-            return -(-(span.size - (span.stop - span.start)) // 2)
-        shifts = (0, -span.size, span.size) if span.mode == "wrap" else (0,)
-        return min(max(span.start - low - shift, high + shift - span.stop, 0) for shift in shifts)
-
-    if len(spans) == 1:
-        return 0
-    return max(beyond(span, *held) for span in spans for held in span.held)
+def _no_shorter_than_halos(tiling: Tiling) -> Tiling:
+    """`map_overlap` needs that, and it spares arithmetic. But blocks may not grow too much."""
+    chunks = list(tiling.chunks)
+    for axis, spans in enumerate(tiling.spans(), tiling.batch):
+        reach = _reach(edges(chunks[axis]), [span.held for span in spans])
+        chunks[axis] = no_shorter(chunks[axis], reach)
+    before, after = (math.prod(map(max, each)) for each in (tiling.chunks, chunks))
+    affordable = after <= max(2 ** len(tiling.modes) * before, SMALL_BLOCK)
+    return replace(tiling, chunks=tuple(chunks)) if affordable else tiling
 
 
-def _merged(sizes: Sequence[int], least: int) -> tuple[int, ...]:
-    merged: list[int] = []
-    for size in sizes:
-        if merged and merged[-1] < least:
-            merged[-1] += size
-        else:
-            merged.append(size)
-    if len(merged) > 1 and merged[-1] < least:
-        merged[-2:] = [sum(merged[-2:])]
-    return tuple(merged)
+def _overlap(cores: Sequence[Range], layout: Layout, size: int) -> int:
+    """The depth with which `map_overlap` gives just these windows; 0 if there is none."""
+    depth = _reach(cores, layout)
+    halos = [[(max(start - depth, 0), min(stop + depth, size))] for start, stop in cores]
+    possible = all(stop - start >= depth for start, stop in cores)
+    return depth if possible and halos == [list(held) for held in layout] else 0
 
 
-def _for_overlap(tiling: Tiling, argument: Present) -> Tiling | None:
-    """`tiling` with no chunk shorter than its halo, unless its blocks would grow too much."""
-    batch, ndim = tiling.chunks[: tiling.batch], len(tiling.modes)
-    limit = max(2**ndim * math.prod(map(max, tiling.chunks)), SMALL_BLOCK)
-    while math.prod(map(max, tiling.chunks)) <= limit:
-        own = tiling.chunks[tiling.batch :]
-        merged = tuple(_merged(own[a], _depth(_spans(tiling, argument, a))) for a in range(ndim))
-        if merged == own:
-            return tiling
-        tiling = replace(tiling, chunks=(*batch, *merged))
-    return None
+def _with_rims_detached(array: LazyArray, layouts: Sequence[Layout], chunks: Chunks) -> LazyArray:
+    axes = (each for each in zip(chunks, layouts) if len(each[1]) > 1)
+    rims = sum(2 * _reach(edges(sizes), layout) / max(sizes) for sizes, layout in axes)
+    if array.shape != tuple(map(sum, chunks)) or not 0 < rims < THIN_RIMS:
+        return array
+    return array.map_blocks(layers.detaching, meta=meta(array.ndim, array.dtype))
 
 
-def _laid_out(array: da.Array, tiling: Tiling, argument: Present) -> da.Array:
-    """The array whose blocks are the windows."""
-    for axis in range(tiling.batch, array.ndim):
-        spans = _spans(tiling, argument, axis - tiling.batch)
-        if array.shape[axis] > 1:
-            parts = [array[(*[slice(None)] * axis, slice(*h))] for s in spans for h in s.held]
-            lengths = tuple(span.length for span in spans)
-            array = da.concatenate(parts, axis).rechunk({axis: lengths}, method="tasks")
-    return array
-
-
-class _Detaching(np.ndarray):
-    """A block whose slices are copies. `map_overlap`'s views would keep whole neighbours alive."""
-
-    def __getitem__(self, key: Any) -> Any:
-        return np.array(np.asarray(self)[key])
-
-
-def _detaching(block: np.ndarray) -> np.ndarray:
-    return block.view(_Detaching) if type(block) is np.ndarray else block
-
-
-@dataclass(frozen=True)
 class _Call:
-    """A task: trim each block from `map_overlap` to its window, and call the function."""
+    """A task: the function of one block's window."""
 
-    function: Callable[..., object]
-    tiling: Tiling
-    places: Places
-    # For each argument: None if it is absent, else its halo on each windowed axis, which is None
-    # where its blocks come just as they are needed.
-    depths: tuple[tuple[int | None, ...] | None, ...]
+    def __init__(self, step: "_Step", patch: Patch) -> None:
+        self.function, self.given, self.dtype = step.function, step.given, step.dtype
+        self.chunks = tuple(c[p.start : p.stop] for c, p in zip(step.chunks, patch))
+        self.spans = [s[p.start : p.stop] for s, p in zip(step.spans, patch[-len(step.spans) :])]
+        self.__name__, self._token = step.name.partition("-")[0], (step.name, repr(patch))
+
+    def __dask_tokenize__(self) -> object:
+        return self._token
 
     def __call__(self, *blocks: np.ndarray, block_id: Index) -> object:
-        window, given = self.tiling.window(self.places[block_id]), iter(blocks)
-        trimmed = [None if d is None else _trimmed(next(given), window, d) for d in self.depths]
-        return compacted(self.function(window, *trimmed))
+        window = tuple(spans[i] for spans, i in zip(self.spans, block_id[-len(self.spans) :]))
+        left = (np.asarray(b) if isinstance(b, layers.Detaching) else b for b in blocks)
+        result = self.function(window, *(next(left) if given else None for given in self.given))
+        if self.dtype is object:
+            return result
+        result = result.astype(self.dtype, copy=False)
+        if result.ndim == 0:
+            return np.broadcast_to(result, [sizes[i] for sizes, i in zip(self.chunks, block_id)])
+        # A view would keep its whole window alive.
+        return result.copy() if getattr(result.base, "nbytes", 0) > 1.2 * result.nbytes else result
 
 
-def _trimmed(block: np.ndarray, window: Sequence[Span], depths: Sequence[int | None]) -> np.ndarray:
-    pieces = [[slice(None)] for _ in block.shape]
-    for axis, (span, depth) in enumerate(zip(window, depths), block.ndim - len(window)):
-        if depth is not None:
-            first = span.start - depth if span.mode == "wrap" else max(span.start - depth, 0)
-            pieces[axis] = []
-            for low, high in span.held:
-                start = (low - first) % span.size
-                over = (
-                    max(start + high - low - block.shape[axis], 0)
-                    and start + high - low - span.size
-                )
-                pieces[axis] += [
-                    slice(start, start + high - low - over),
-                    *[slice(over)] * (over > 0),
-                ]
-    return assemble(block.__getitem__, pieces)
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """A windowed function over a whole grid."""
+
+    name: str
+    function: Callable[..., Any]
+    given: Sequence[bool]  # for each argument, whether it is there
+    chunks: Chunks
+    dtype: DTypeLike
+    spans: Sequence[Sequence[Span]]  # by windowed axis and block
+    layouts: Sequence[Sequence[Layout]]  # by source and axis; of one block, if it goes to all
+
+    def __call__(self, patch: Patch, *sources: Source) -> LazyArray:
+        """The blocks of `patch`. The exchange is on those and the ring round them."""
+        first = len(patch) - len(self.spans)
+        ringed = [*patch[:first]] + [
+            range(max(own.start - 1, 0), min(own.stop + 1, len(spans)))
+            for own, spans in zip(patch[first:], self.spans)
+        ]
+        arrays, depths = zip(*(self._input(ringed, *each) for each in zip(sources, self.layouts)))
+        result = self.mapped(ringed, arrays, depths)
+        inner = zip(map(own_blocks, result.chunks), patch, ringed)
+        return laid_out(result, [c[p.start - r.start : p.stop - r.start] for c, p, r in inner])
+
+    def _input(
+        self, patch: Patch, source: Source, layouts: Sequence[Layout]
+    ) -> tuple[LazyArray, dict[int, int]]:
+        """What to give `map_overlap` for one argument, and its depths."""
+        own, depths = [], {}
+        for axis, (layout, blocks, sizes) in enumerate(zip(layouts, patch, self.chunks)):
+            cores = edges(sizes)[blocks.start : blocks.stop]
+            layout = layout[blocks.start : blocks.stop] if len(layout) > 1 else layout
+            on_grid = len(layout) > 1 and sum(source.chunks[axis]) == sum(sizes)
+            depths[axis] = _overlap(cores, layout, sum(sizes)) if on_grid else 0
+            own.append([[core] for core in cores] if depths[axis] else layout)
+        return laid_out(source, own), depths
+
+    def mapped(
+        self, patch: Patch, arrays: Sequence[LazyArray], depths: Sequence[dict[int, int]]
+    ) -> LazyArray:
+        call = _Call(self, patch)
+        return library(*arrays).map_overlap(
+            call,
+            *arrays,
+            depth=list(depths),
+            boundary="none",
+            trim=False,
+            align_arrays=False,
+            allow_rechunk=False,
+            chunks=call.chunks,
+            meta=meta(len(patch), self.dtype),
+        )
 
 
 def exchanged(
     function: Callable[..., object], arguments: Sequence[Argument], tiling: Tiling, dtype: DTypeLike
-) -> da.Array:
+) -> LazyArray:
     """`function(window, *blocks)` for each block of `tiling`, or of merged ones."""
-    ndim = len(tiling.modes)
-    on_grid = [each for each in arguments if not isinstance(each, Whole | OwnWindow | None)]
-    widest = max(on_grid, key=lambda array: math.prod(array.shape[-ndim:]), default=None)
-    merged = None if widest is None else _for_overlap(tiling, widest)
-    tiling = merged or tiling
-    arrays: list[da.Array] = []
-    depths: list[tuple[int | None, ...] | None] = []
-    for argument in arguments:
-        if argument is None:
-            depths.append(None)
-            continue
-        array = array_of(argument)
-        depth: tuple[int | None, ...] = (None,) * ndim
-        own: Chunks = array.chunks if is_lazy(array) else tiling.chunks
-        if isinstance(argument, Whole):
-            array = chunked_as(
-                array, tiling.chunks[:-ndim] + tuple((n,) for n in array.shape[-ndim:])
-            )
-        elif merged and not isinstance(argument, OwnWindow):
-            array = chunked_as(array, tiling.chunks)
-            sizes = enumerate(array.shape[-ndim:])
-            depth = tuple(_depth(_spans(tiling, argument, a)) if n > 1 else None for a, n in sizes)
-            rims = sum(2 * (d or 0) / n for d, n in zip(depth, array.chunksize[-ndim:]))
-            array = array.map_blocks(_detaching, meta=array._meta) if 0 < rims < 0.5 else array
-        else:
-            array = _laid_out(
-                chunked_as(array, tiling.chunks[:-ndim] + own[-ndim:]), tiling, argument
-            )
-        arrays.append(array)
-        depths.append(depth)
-    if not any(
-        array.numblocks[-ndim:] == tuple(map(len, tiling.chunks[-ndim:])) for array in arrays
-    ):
-        arrays.append(da.empty(tiling.shape, chunks=tiling.chunks, dtype=bool))  # gives the grid
-    overlaps = [dict(enumerate((d or 0 for d in each), tiling.batch)) for each in depths if each]
-    rules = ("periodic" if mode == "wrap" else "none" for mode in tiling.modes)
-    return da.map_overlap(
-        _Call(function, tiling, Places(tiling.chunks), tuple(depths)),
-        *arrays,
-        depth=[*overlaps, {}][: len(arrays)],
-        boundary=dict(enumerate(rules, tiling.batch)),
-        trim=False,
-        align_arrays=False,
-        allow_rechunk=False,
-        chunks=tiling.chunks,
-        meta=meta(len(tiling.chunks), dtype),
-        name=name_for(function, tiling, depths, [array.name for array in arrays], str(dtype)),
-    )
+    present = [each for each in arguments if each is not None]
+    if not all(isinstance(each, Whole | OwnWindow) for each in present):
+        tiling = _no_shorter_than_halos(tiling)
+    uses = [tiling.use_of(each) for each in present]
+    arrays = list(map(array_of, present))
+    model = next(filter(is_lazy, arrays))
+    sources = [a if is_lazy(a) else chunked_as(a, tiling.chunks, model) for a in arrays]
+    layouts: list[list[Layout]] = [[*tiling.layouts(use)] for use in uses]
+    grid = tuple(map(len, tiling.chunks))
+    if any(all(len(own[axis]) < n for own in layouts) for axis, n in enumerate(grid)):
+        # dask takes the grid from the arguments, and none of them has it.
+        sources.append(library(model).empty(tiling.shape, chunks=tiling.chunks, dtype=bool))
+        layouts.append(list(map(own_blocks, tiling.chunks)))
+    given = [each is not None for each in arguments]
+    name = name_for(function, tiling, given, uses, [each.name for each in sources], str(dtype))
+    step = _Step(name, function, given, tiling.chunks, dtype, tiling.spans(), layouts)
+    alone = all(own == list(map(own_blocks, s.chunks)) for own, s in zip(layouts, sources))
+    if alone and dtype is not object:
+        # No block needs another, so dask culls this by itself. It also fuses it into each user,
+        # which would repeat a task that has several results.
+        sources = list(map(layers.cullable, sources)) if layers.can_defer(*sources) else sources
+        return step.mapped(list(map(range, grid)), sources, [{}] * len(sources))
+    sources = [_with_rims_detached(*each, tiling.chunks) for each in zip(sources, layouts)]
+    return by_patch(step, sources, f"overlap-{name}", tiling.chunks, dtype)

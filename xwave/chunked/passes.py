@@ -4,88 +4,99 @@ If it shared its blocks with whatever comes next, every one of them would wait i
 statistic was known. So it works on a copy of its input's tasks, under other names.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
-import dask.array as da
-from dask.core import keys_in_tasks, subs
 from dask.graph_manipulation import wait_on
 from dask.highlevelgraph import HighLevelGraph, Layer
-from dask.task_spec import DataNode, GraphNode
+from dask.task_spec import Alias, GraphNode
 from dask.typing import Key
 
-from xwave.chunked.graph import Array, LateTasks, fingerprint, is_lazy, plain, upstream
-from xwave.chunked.tiling import Block
+from xwave.chunked import layers
+from xwave.chunked.graph import Array, LazyArray, fingerprint, is_lazy, meta
+from xwave.chunked.layers import OnDemand, Tasks
 
 KEPT = "kept-"  # starts the name of a pass's result, which later passes share and never copy
 
 
-class _Copy(LateTasks):
+def _name_of(key: Any) -> str:
+    return str(key[0] if isinstance(key, tuple) else key)
+
+
+def _is_shared(name: str) -> bool:
+    return name.startswith(KEPT) or layers.is_shuffled(name)
+
+
+def _named(key: Any, name: str) -> Any:
+    return (name, *key[1:]) if isinstance(key, tuple) else name
+
+
+class Copy(OnDemand):
     """A layer's tasks under new names.
 
-    `dask.graph_manipulation.clone` has this job, but leaves the references inside `Task` objects as
-    they were, which breaks the graph of any sliced or rechunked array.
+    `dask.graph_manipulation.clone` has this job, but builds every task, and leaves the references
+    inside `Task` objects as they were.
     """
 
     def __init__(self, layer: Layer, inputs: Sequence[Layer], suffix: str) -> None:
-        self.layer, self.inputs, self.suffix = layer, inputs, suffix
+        super().__init__(layer.annotations)
+        self.layer, self.inputs, self.suffix = layer, layers.Keys(inputs), suffix
 
-    def tasks(self) -> dict[Key, object]:
-        new = {
-            key: _renamed(key, self.suffix) for each in (self.layer, *self.inputs) for key in each
-        }
-        return {new[key]: _rewired(task, new[key], new) for key, task in self.layer.items()}
+    def _new(self, key: Key) -> Key:
+        return _named(key, _name_of(key) + self.suffix)
+
+    def _old(self, key: Key) -> Key:
+        return _named(key, _name_of(key).removesuffix(self.suffix))
+
+    def get_output_keys(self) -> set[Key]:
+        return set(map(self._new, self.layer.get_output_keys()))
+
+    def tasks(self, keys: Collection[Key]) -> Tasks:
+        own = [key for key in keys if _name_of(key).endswith(self.suffix)]
+        culled, needs = self.layer.cull(set(map(self._old, own)), ())
+        originals = dict(culled) if needs else {}
+
+        def renamed(key: Key) -> Key:
+            ours = (key in originals or key in self.inputs) and not _is_shared(_name_of(key))
+            return self._new(key) if ours else key
+
+        def task_of(key: Key) -> GraphNode | None:
+            task = originals.get(old := self._old(key))
+            if task is None or old == key:
+                return task
+            persisted = old in task.dependencies
+            return Alias(key, old) if persisted else layers.rewired(task, key, renamed)
+
+        return layers.needed(own, task_of)
 
 
-def _renamed(key: Any, suffix: str) -> Any:
-    return (f"{key[0]}-{suffix}", *key[1:]) if isinstance(key, tuple) else f"{key}-{suffix}"
-
-
-def _rewired(task: object, key: Key, new: Mapping[Key, Key]) -> object:
-    if isinstance(task, DataNode):
-        return DataNode(key, task.value)
-    if isinstance(task, GraphNode):
-        return task.substitute({old: new[old] for old in task.dependencies if old in new}, key=key)
-    for old in keys_in_tasks(new, [task]):  # a task in dask's older form, or a plain value
-        task = subs(task, old, new[old])
-    return task
-
-
-def for_own_pass(array: Array, owner: str) -> Array:
-    """`array`, computed anew for the statistic named `owner`."""
-    if not is_lazy(array) or array.name.startswith(KEPT):
+def copied(array: LazyArray, owner: str) -> LazyArray:
+    """`array` as a graph of layers, computed anew for the statistic named `owner`."""
+    array, suffix = layers.cullable(array), f"-{fingerprint(owner)}"
+    if _is_shared(array.name) or not layers.DEFERRING:
         return array
-    return _copied(plain(array), owner)
-
-
-def _copied(array: da.Array, owner: str) -> da.Array:
-    graph, suffix = array.dask, fingerprint(owner)
-    layers: dict[str, Mapping[Key, object]] = dict(graph.layers)
-    needs, pending = dict(graph.dependencies), [array.name]
+    every, needs = dict(array.dask.layers), dict(array.dask.dependencies)
+    pending = [array.name]
     while pending:
-        if (copy := _renamed(name := pending.pop(), suffix)) not in layers:
-            inputs = [each for each in needs[name] if not each.startswith(KEPT)]
-            layers[copy] = _Copy(graph.layers[name], [graph.layers[n] for n in inputs], suffix)
-            needs[copy] = {_renamed(n, suffix) if n in inputs else n for n in needs[name]}
+        if (name := pending.pop()) + suffix not in every:
+            inputs = [each for each in needs[name] if not _is_shared(each)]
+            every[name + suffix] = Copy(every[name], [every[each] for each in inputs], suffix)
+            needs[name + suffix] = {each + suffix * (each in inputs) for each in needs[name]}
             pending += inputs
-    name = _renamed(array.name, suffix)
-    copied = upstream(HighLevelGraph(layers, needs), [name])
-    return da.Array(copied, name, array.chunks, meta=array._meta)
+    graph = HighLevelGraph(every, needs).cull_layers([array.name + suffix])
+    kind = meta(array.ndim, array.dtype)
+    return layers.GraphArray(graph, array.name + suffix, array.chunks, meta=kind)
 
 
-def _same(block: Block) -> Block:
-    return block
-
-
-def _kept(own: da.Array) -> da.Array:
-    return own.map_blocks(_same, meta=own._meta, name=f"{KEPT}{own.name}")
+def _kept(own: LazyArray) -> LazyArray:
+    return own.map_blocks(layers.same, meta=meta(own.ndim, own.dtype), name=KEPT + own.name)
 
 
 def keep(array: Array) -> Array:
     """Make a small array the result of a pass, however it is computed."""
-    if not is_lazy(array) or array.name.startswith(KEPT):
+    if not is_lazy(array) or array.name.startswith(KEPT) or not layers.can_defer(array):
         return array
-    return _kept(_copied(plain(array), array.name))
+    return _kept(copied(array, array.name))
 
 
 def keep_together(arrays: Sequence[Array]) -> list[Array]:
@@ -93,10 +104,8 @@ def keep_together(arrays: Sequence[Array]) -> list[Array]:
 
     Otherwise the work after one could start, and hold its blocks for the work after another.
     """
-    if len(arrays) < 2:
+    lazy = list(filter(is_lazy, arrays))
+    if len(lazy) < 2 or not layers.can_defer(*lazy):
         return [keep(array) for array in arrays]
-    lazy = [plain(array) for array in arrays if is_lazy(array)]
-    assert len(lazy) == len(arrays)
     owner = fingerprint([array.name for array in lazy])
-    copies = wait_on(*(_copied(array, owner) for array in lazy))
-    return [_kept(own) for own in copies]
+    return [_kept(own) for own in wait_on(*(copied(array, owner) for array in lazy))]

@@ -1,31 +1,46 @@
-"""Stacking, picking and transposing that keep an array cullable, and keep its recipe."""
+"""Picking, stacking and rechunking, of which a corner costs a corner."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import overload
 
-import dask.array as da
 import numpy as np
-from dask.layers import ArrayBlockIdDep
 
-from xwave.chunked.graph import Array, fingerprint, is_lazy, meta
-from xwave.chunked.reading import carrying, followed, is_large, recipe_of
-from xwave.chunked.recipes import Stack, View
-from xwave.chunked.tiling import compacted
+from xwave.chunked.graph import Array, LazyArray, fingerprint, is_lazy, library, meta
+from xwave.chunked.patches import Patch, Source, by_patch, laid_out
+from xwave.kernels.grid import Chunks, Layout, lengths, own_blocks
 
 
-def _viewing(
-    result: Array, source: Array, key: int | slice | None, order: Sequence[int] = ()
-) -> Array:
-    if (recipe := recipe_of(source)) is None or not is_lazy(result):
-        return result
-    axes = tuple(order or range(result.ndim))
-    return carrying(result, View(result.name, result.shape, recipe, key, axes))
+def _on(patch: Patch, layouts: Sequence[Layout]) -> list[Layout]:
+    return [layout[own.start : own.stop] for layout, own in zip(layouts, patch)]
 
 
-def transposed(array: Array, order: Sequence[int]) -> Array:
-    if list(order) == sorted(order):
+def _rearranged_patch(layouts: Sequence[Layout], patch: Patch, source: Source) -> LazyArray:
+    # An axis that the patch lacks is one of length 1, in front, to be dropped.
+    dropped = len(layouts) - len(patch)
+    return laid_out(source, _on([range(1)] * dropped + [*patch], layouts))[(0,) * dropped]
+
+
+def rearranged(array: LazyArray, layouts: Sequence[Layout], drop_first: bool = False) -> LazyArray:
+    """The array whose blocks are these ranges of `array`."""
+    name = f"rearrange-{fingerprint(array.name, repr(layouts), drop_first)}"
+    chunks = tuple(map(lengths, layouts[drop_first:]))
+    return by_patch(partial(_rearranged_patch, layouts), [array], name, chunks, array.dtype)
+
+
+def chunked_as(array: Array, chunks: Chunks, like: object = None) -> LazyArray:
+    """`array` in `chunks`, along the axes where the lengths agree; lazy in the way of `like`."""
+    chunks = tuple(c if sum(c) == n else (n,) for n, c in zip(array.shape, chunks))
+    if not is_lazy(array):
+        return library(like).from_array(array, chunks)
+    return array if array.chunks == chunks else rearranged(array, [*map(own_blocks, chunks)])
+
+
+def plain(array: Array) -> Array:
+    """Without the chunks of length 0 that slicing can leave."""
+    if not is_lazy(array):
         return array
-    return _viewing(array.transpose(order), array, slice(None), order)
+    return chunked_as(array, tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
 
 
 def _with_axis(block: np.ndarray) -> np.ndarray:
@@ -36,41 +51,16 @@ def with_axis(array: Array) -> Array:
     """`array[None]`."""
     if not is_lazy(array):
         return array[None]
-    result = array.map_blocks(_with_axis, new_axis=0, meta=meta(array.ndim + 1, array.dtype))
-    return _viewing(result, array, None)
+    return array.map_blocks(_with_axis, new_axis=0, meta=meta(array.ndim + 1, array.dtype))
 
 
-def _picked(blocks: Sequence[np.ndarray], key: int | slice | tuple[int]) -> np.ndarray:
-    key = slice(key[0], key[0] + 1) if isinstance(key, tuple) else key
-    return compacted(blocks[0][key])
-
-
-def pick(array: Array, key: int | slice, apart: bool = False) -> Array:
-    """`array[key]`; with `apart`, a chunk for each of the first so many planes."""
+def pick(array: Array, key: int | slice) -> Array:
+    """`array[key]`, with one chunk along a first axis that remains."""
     if not is_lazy(array):
         return array[key]
-    if array.numblocks[0] > 1:
-        recipe = recipe_of(array)
-        if recipe is None or not is_large(recipe) or isinstance(key, slice):
-            return array[key]
-        name, order = f"plane-{fingerprint(array.name, key)}", tuple(range(array.ndim - 1))
-        view = View(name, array.shape[1:], recipe, key, order)
-        return followed(view, array.chunks[1:], array.dtype, [array])
-    # All the planes are in one task. Its axis is dropped as a list, so that dask fuses no copy of
-    # that task into each of these.
-    axes, lead = tuple(range(array.ndim)), (array.ndim,) if isinstance(key, slice) else ()
     chosen = range(len(array))[key]
-    which: tuple[object, object]
-    new: dict[int, object]
-    if apart and isinstance(chosen, range):
-        which, new = (ArrayBlockIdDep(((1,) * len(chosen),)), lead), {}
-    else:
-        which, new = (key, None), {array.ndim: len(chosen)} if isinstance(chosen, range) else {}
-    result = da.blockwise(
-        _picked, (*lead, *axes[1:]), array, axes, *which,
-        new_axes=new, align_arrays=False, meta=meta(len(lead) + array.ndim - 1, array.dtype),
-    )  # fmt: skip
-    return _viewing(result, array, key)
+    ends = (chosen, chosen + 1) if isinstance(chosen, int) else (chosen.start, chosen.stop)
+    return rearranged(array, [[[ends]], *map(own_blocks, array.chunks[1:])], isinstance(key, int))
 
 
 class Unstacked(Sequence[Array]):
@@ -91,15 +81,21 @@ class Unstacked(Sequence[Array]):
         return [self[i] for i in chosen] if isinstance(chosen, range) else pick(self.array, chosen)
 
 
+def _stacked_patch(layouts: Sequence[Layout], patch: Patch, *planes: Source) -> LazyArray:
+    parts = [laid_out(planes[i], _on(patch[1:], layouts)) for i in patch[0]]
+    return library(*parts).stack(parts)
+
+
 def stack(planes: Sequence[Array]) -> Array:
     """Join planes along a new first axis, a chunk each."""
     if isinstance(planes, Unstacked):
         return planes.array
-    lazy = [plane for plane in planes if is_lazy(plane)]
-    found = tuple(recipe for plane in lazy if (recipe := recipe_of(plane)))
-    alike = len(found) == len(planes) and len({(p.chunks, p.dtype) for p in lazy}) == 1
-    if not (alike and is_large(found[0])):
+    first = next(filter(is_lazy, planes), None)
+    if first is None:
         return np.stack(list(planes))
-    first, name = lazy[0], f"stack-{fingerprint([plane.name for plane in lazy])}"
-    recipe = Stack(name, (len(planes), *first.shape), found)
-    return followed(recipe, ((1,) * len(planes), *first.chunks), first.dtype, planes)
+    lazy = [chunked_as(plane, first.chunks, first) for plane in planes]
+    name = f"stack-{fingerprint([plane.name for plane in lazy])}"
+    work = partial(_stacked_patch, [*map(own_blocks, first.chunks)])
+    dtype = np.result_type(*(plane.dtype for plane in lazy))
+    lazy = [plane.astype(dtype) for plane in lazy]
+    return by_patch(work, lazy, name, ((1,) * len(lazy), *first.chunks), dtype)

@@ -2,31 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, Generic, TypeVar
 
-import dask.array as da
 import numpy as np
-from dask.task_spec import Alias, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
-from xwave.chunked import halos
+from xwave.chunked import halos, layers
 from xwave.chunked.exchange import exchanged
-from xwave.chunked.graph import (
-    Array,
-    Chunks,
-    Index,
-    LateTasks,
-    from_tasks,
-    is_lazy,
-    meta,
-    name_for,
-    tiles,
-)
-from xwave.chunked.passes import KEPT, for_own_pass
-from xwave.chunked.reading import read_by_windows
-from xwave.chunked.tiling import Argument, Tiling, array_of, replaced
+from xwave.chunked.graph import Array, LazyArray, is_lazy, library, meta, name_for
+from xwave.chunked.passes import KEPT, copied
+from xwave.chunked.tiling import Argument, Tiling
+from xwave.kernels.empty import Skipping, core_is_gaps
+from xwave.kernels.grid import Chunks, Index, tiles
+from xwave.kernels.window import Window
 
 # Summaries are merged in a chain of links this long. Dask follows a chain in order, row by row; a
 # tree it visits in patches, whose neighbours all wait in memory.
@@ -37,49 +28,61 @@ Summary = TypeVar("Summary")
 
 def summaries(
     function: Callable[..., Any], arguments: Sequence[Argument], tiling: Tiling
-) -> da.Array:
-    """An array whose blocks are whatever `function(window, *blocks)` returns, in its own pass."""
-    arguments = halos.with_statistics_kept(arguments)
-    if (direct := read_by_windows(function, arguments, tiling, object)) is not None:
-        return direct
-    arrays = [array_of(each) for each in arguments if each is not None]
-    owner = name_for(function, [a.name for a in arrays if is_lazy(a)])
-    own = [
-        None if each is None else replaced(each, for_own_pass(array_of(each), owner))
-        for each in arguments
-    ]
-    return exchanged(function, own, tiling, object)
+) -> LazyArray:
+    """An array whose blocks are whatever `function(window, *blocks)` returns."""
+    return exchanged(function, halos.with_statistics_kept(arguments), tiling, object)
 
 
-@dataclass(frozen=True, eq=False)
-class Reduction(LateTasks, Generic[Summary]):
-    """The tasks that merge summaries into a statistic."""
+def _finished(
+    finish: Callable[[Summary], np.ndarray], shape: Sequence[int], summary: Summary
+) -> np.ndarray:
+    return np.asarray(finish(summary), np.float64).reshape(shape)
 
-    name: str
-    chunks: Chunks
-    source: str  # the name of the summaries
-    grid: Index  # of their blocks, of which the first `batch` axes are not merged
-    batch: int
-    merge: Callable[..., Summary]
-    finish: Callable[[Summary], np.ndarray]
 
-    def finished(self, batch: Index, summary: Summary) -> np.ndarray:
-        """The statistic's block, from all the summaries of its batch elements."""
-        shape = [sizes[i] for sizes, i in zip(self.chunks, (*batch, *[0] * len(self.chunks)))]
-        return np.asarray(self.finish(summary), np.float64).reshape(shape)
+class Reduction(layers.Blocks, Generic[Summary]):
+    """The tasks that merge summaries into a statistic. The first `batch` axes are not merged."""
 
-    def tasks(self) -> dict[Key, Task]:
-        tasks, bare = [], replace(self)  # with no tasks of its own
-        for batch in np.ndindex(self.grid[: self.batch]):
-            blocks = np.ndindex(self.grid[self.batch :])
-            before: list[TaskRef | Alias] = []
+    def __init__(
+        self,
+        blocks: LazyArray,
+        batch: int,
+        merge: Callable[..., Summary],
+        finish: Callable[[Summary], np.ndarray],
+        chunks: Chunks,
+    ) -> None:
+        super().__init__(KEPT + name_for(finish, merge, blocks.name), chunks)
+        self.source, self.grid, self.batch = blocks.name, blocks.numblocks, batch
+        self.merge, self.finish = merge, finish
+
+    def owner(self, index: Index) -> Index:
+        """The block of the statistic that this block's summary goes into."""
+        return (*index[: self.batch], *[0] * (len(index) - self.batch))
+
+    def finisher(self, index: Index) -> Callable[[Summary], np.ndarray]:
+        """What makes the statistic's block `index` of all its summaries, merged."""
+        return partial(_finished, self.finish, [sizes[i] for sizes, i in zip(self.chunks, index)])
+
+    def tasks(self, keys: Collection[Key]) -> layers.Tasks:
+        tasks = []
+        for index in self.wanted(keys):
+            batch, blocks = index[: self.batch], np.ndindex(self.grid[self.batch :])
+            before: list[Any] = []
             for link in range(-(-math.prod(self.grid[self.batch :]) // LINK)):
                 refs = [TaskRef((self.source, *batch, *i)) for i in itertools.islice(blocks, LINK)]
                 tasks.append(Task((f"merge-{self.name}", *batch, link), self.merge, *before, *refs))
                 before = [tasks[-1].ref()]
-            key = (self.name, *batch, *[0] * (len(self.grid) - self.batch))
-            tasks.append(Task(key, bare.finished, batch, *before))
+            tasks.append(Task((self.name, *index), self.finisher(index), *before))
         return {task.key: task for task in tasks}
+
+
+def _adds_nothing(window: Window, block: np.ndarray, *_: object) -> bool:
+    """The first block always counts, so that even an array of gaps has a summary."""
+    return any(span.start for span in window) and core_is_gaps(window, block)
+
+
+def _merge_present(merge: Callable[..., Any], *summaries: object) -> Any:
+    present = [summary for summary in summaries if summary is not None]
+    return merge(*present) if present else None
 
 
 def reduce_windows(
@@ -95,9 +98,11 @@ def reduce_windows(
     """`size` numbers for each batch element, shaped (*batch, 1, ..., size) to broadcast.
 
     `summarise(window, *blocks)` describes a block's core, `merge(*summaries)` joins blocks of the
-    same batch elements, and `finish(summary)` gives their numbers.
+    same batch elements, and `finish(summary)` gives their numbers. Gaps in the first argument
+    must add nothing.
     """
     tiling = halos.with_halo(arguments, modes, depth, lead)
+    summarise, merge = Skipping(summarise, _adds_nothing, None), partial(_merge_present, merge)
     chunks = (*tiling.chunks[: tiling.batch], *[(1,)] * (len(modes) - 1), (size,))
     if not halos.any_lazy(arguments):
         found = iter(halos.each_tile(summarise, arguments, tiling))
@@ -107,9 +112,9 @@ def reduce_windows(
             out[place] = np.reshape(finish(merge(*itertools.islice(found, each))), out[place].shape)
         return out
     blocks = summaries(summarise, arguments, tiling)
-    name = KEPT + name_for(finish, merge, blocks.name)
-    tasks = Reduction(name, chunks, blocks.name, blocks.numblocks, tiling.batch, merge, finish)
-    return from_tasks(name, tasks, chunks, np.float64, [blocks])
+    own = copied(blocks, blocks.name)
+    statistic = Reduction(own, tiling.batch, merge, finish, chunks).array(np.float64, [own])
+    return layers.of_kind(blocks, statistic)
 
 
 def total(*summaries: np.ndarray) -> np.ndarray:
@@ -127,3 +132,15 @@ def map_statistic(
     return statistic.rechunk({-1: -1}).map_blocks(
         function, chunks=chunks, meta=meta(len(chunks), float)
     )
+
+
+def side_by_side(statistics: Sequence[Array]) -> Array:
+    """Joined along their last axis."""
+    lazy = any(map(is_lazy, statistics))
+    return (library(*statistics) if lazy else np).concatenate(list(statistics), axis=-1)
+
+
+def by_element(statistic: Array, ndim: int) -> Array:
+    """Shaped (*batch, size), without the other axes of length 1."""
+    index: Any = (..., *[0] * (ndim - 1), slice(None))
+    return statistic[index]

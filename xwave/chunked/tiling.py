@@ -1,20 +1,15 @@
 """Which part of each argument a block of the result needs."""
 
-import copy
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import NamedTuple
 
-import numpy as np
+from xwave.chunked.graph import Array
+from xwave.kernels.grid import Chunks, Place, edges
+from xwave.kernels.window import Range, Span, Window
 
-from xwave.chunked.graph import Array, Chunks, Place
-from xwave.kernels.window import Span, Window
-
-Block = TypeVar("Block")
 Need = Callable[[int, Span], Span]  # along a windowed axis: from a block's core to what it reads
-Pieces = list[list[slice]]  # for each axis, the ranges to lay end to end
 
 
 class Whole(NamedTuple):
@@ -57,7 +52,7 @@ class Tiling:
     modes: tuple[str, ...]
     need: Need
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(sum, self.chunks))
 
@@ -66,54 +61,49 @@ class Tiling:
         """The number of axes that are not windowed."""
         return len(self.chunks) - len(self.modes)
 
-    def core(self, axis: int, along: slice) -> Span:
-        return Span.of(
-            sum(self.chunks[self.batch + axis]), self.modes[axis], along.start, along.stop
-        )
+    def _span(self, need: Need, axis: int, along: Range) -> Span:
+        windowed = axis - self.batch
+        return need(windowed, Span.of(self.shape[axis], self.modes[windowed], *along))
 
     def window(self, place: Place) -> Window:
-        return tuple(self.need(a, self.core(a, s)) for a, s in enumerate(place[self.batch :]))
+        along = list(enumerate(place))[self.batch :]
+        return tuple(self._span(self.need, axis, (s.start, s.stop)) for axis, s in along)
+
+    def spans(self) -> list[list[Span]]:
+        """Along each windowed axis, those of all the blocks."""
+        axes = range(self.batch, len(self.chunks))
+        return [[self._span(self.need, a, core) for core in edges(self.chunks[a])] for a in axes]
 
     def use_of(self, argument: Present) -> Use:
         own = argument.need if isinstance(argument, OwnWindow) else self.need
         return Use(array_of(argument).shape, None if isinstance(argument, Whole) else own)
 
-    def span(self, use: Use, axis: int, along: slice) -> Span:
-        """What is read of an argument along a windowed axis. Axes of length 1 broadcast."""
-        size = use.shape[self.batch + axis]
-        if use.need is None or size == 1:
-            return Span.of(size, "wrap")
-        return use.need(axis, self.core(axis, along))
+    def _goes_whole(self, use: Use, axis: int) -> bool:
+        """To every block: a batch axis whose length is not the result's, or one that broadcasts."""
+        if axis < self.batch:
+            return use.shape[axis] != self.shape[axis]
+        return use.need is None or use.shape[axis] == 1
 
-    def pieces(self, use: Use, place: Place) -> Pieces:
-        """Batch axes whose length is not the result's are passed whole."""
-        sizes = zip(place[: self.batch], use.shape, self.shape)
-        spans = (self.span(use, a, s) for a, s in enumerate(place[self.batch :]))
-        return [[s if n == ours else slice(0, n)] for s, n, ours in sizes] + [
-            [slice(*held) for held in span.held] for span in spans
+    def ranges(self, use: Use, axis: int, along: Range) -> list[Range]:
+        """What a block reads of an argument along one axis, to be laid end to end."""
+        if self._goes_whole(use, axis):
+            return [(0, use.shape[axis])]
+        return (
+            list(self._span(use.need, axis, along).held)
+            if use.need and axis >= self.batch
+            else [along]
+        )
+
+    def layouts(self, use: Use) -> list[list[list[Range]]]:
+        """By axis, the `ranges` of all the blocks; or of one, if that goes to them all."""
+        return [
+            [
+                self.ranges(use, axis, core)
+                for core in edges(sizes[:1] if self._goes_whole(use, axis) else sizes)
+            ]
+            for axis, sizes in enumerate(self.chunks)
         ]
 
 
 def array_of(argument: Present) -> Array:
     return argument.array if isinstance(argument, Whole | OwnWindow) else argument
-
-
-def replaced(argument: Present, array: Array) -> Present:
-    return argument._replace(array=array) if isinstance(argument, Whole | OwnWindow) else array
-
-
-def assemble(read: Callable[[Place], np.ndarray], pieces: Sequence[Sequence[slice]]) -> np.ndarray:
-    """One block from what `read` gives for each combination of ranges along its last axes."""
-    blocks = [read(place) for place in itertools.product(*pieces)]
-    for axis in range(-1, -len(pieces) - 1, -1):
-        if (n := len(pieces[axis])) > 1:
-            join = np.ma.concatenate if np.ma.isMaskedArray(blocks[0]) else np.concatenate
-            blocks = [join(blocks[i : i + n], axis) for i in range(0, len(blocks), n)]
-    return blocks[0]
-
-
-def compacted(result: Block) -> Block:
-    """A view would keep a whole window alive."""
-    if isinstance(result, np.ndarray) and getattr(result.base, "nbytes", 0) > 1.2 * result.nbytes:
-        return copy.copy(result)
-    return result

@@ -92,18 +92,26 @@ def atrous(**settings: object) -> None:
       xwave atrous mosaic.fits planes.zarr --scales 6 --plot planes.png
       xwave atrous sst.nc planes.zarr --variable sst --boundary lon=wrap
     """
+    from xwave.plot import results
+
     with started(settings) as (job, image):
         planes = image.wavelet.atrous(**settings)
         job.save(planes)
-        job.draw(planes.wavelet.plot)
+        job.draw(lambda: results.planes(planes, job.plot_region, results.IN_THE_COMMAND))
 
 
-def _save_restored(job: Job, image: xr.DataArray, result: xr.DataArray, title: str) -> None:
+def _save_restored(
+    job: Job, image: xr.DataArray, result: xr.DataArray, title: str, difference: bool = True
+) -> None:
     from xwave.plot.results import before_and_after
 
     job.save(result)
     # Reading the result back is far cheaper than computing it again.
-    job.draw(lambda: before_and_after(image, job.reopen(result), job.dims, title))
+    job.draw(
+        lambda: before_and_after(
+            image, job.reopen(result), job.dims, title, job.plot_region, difference
+        )
+    )
 
 
 @xwave.command()
@@ -157,13 +165,9 @@ def enhance(**settings: object) -> None:
       xwave enhance corona.fits whitened.fits --plot
       xwave enhance corona.fits whitened.fits --edge-aware --blend 0.99
     """
-    from xwave.plot.results import side_by_side
-
     with started(settings) as (job, image):
         options.warn_of_ignored("--blend 0", [] if settings["blend"] else ["gamma"])
-        result = image.wavelet.enhance(**settings)
-        job.save(result)
-        job.draw(lambda: side_by_side(image, job.reopen(result), job.dims, "enhanced"))
+        _save_restored(job, image, image.wavelet.enhance(**settings), "enhanced", difference=False)
 
 
 @xwave.command()
@@ -235,4 +239,4 @@ def detect(**settings: object) -> None:
         found = image.wavelet.detect(progress=job.progress, **settings)
         job.say(f"Found {len(found)} source{'s' * (len(found) != 1)}")
         job.save(found)
-        job.draw(lambda: overlay(image, found, job.dims))
+        job.draw(lambda: overlay(image, found, job.dims, job.plot_region))

@@ -8,7 +8,7 @@ import xarray as xr
 import xwave
 from xwave import _geo, _wcs
 from xwave.chunked.computing import statistics
-from xwave.chunked.graph import is_lazy
+from xwave.chunked.graph import block_shape, is_lazy
 from xwave.io.arrays import SeveralImages
 from xwave.io.location import Options
 from xwave.noise import model
@@ -57,7 +57,7 @@ def _lines(image: xr.DataArray, noise: bool, dims: list[str] | None) -> Iterator
         "dimensions": ", ".join(f"{dim}: {n}" for dim, n in image.sizes.items()),
         "type": f"{image.dtype}, {image.nbytes / 1e6:.4g} MB",
         "units": image.attrs.get("units"),
-        "chunks": " × ".join(map(str, image.data.chunksize)),
+        "chunks": " × ".join(map(str, block_shape(image.data))),
         "transformed": ", ".join(map(str, axes.choose_dims(image, dims))),
         "pixel size": ", ".join(_pixel_size(image)),
     } | _place(image)

@@ -1,6 +1,7 @@
 """Options that several commands share, and the job that they describe."""
 
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from xwave.chunked.reductions import Reduction
+    from xwave.plot.parts import Region
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -50,6 +52,16 @@ def boundary(text: str) -> str | dict[str, str]:
 def _missing(text: str) -> list[float]:
     """0 or -9999,-999 or none."""
     return [] if text == "none" else [float(word) for word in _words(text)]
+
+
+def _region(text: str) -> str | dict[str, slice]:
+    """all or y=0:500,x=1000:1500."""
+    if text == "all":
+        return text
+    found = [re.fullmatch(r"(.+)=(-?\d+)?:(-?\d+)?", word) for word in _words(text)]
+    if not all(found):
+        raise ValueError("expected all, or pixel numbers such as y=0:500,x=1000:1500")
+    return {m[1]: slice(*(n and int(n) for n in m.group(2, 3))) for m in found if m}
 
 
 def _json_object(text: str) -> dict[str, object]:
@@ -160,6 +172,12 @@ def job(output: str = "OUTPUT") -> Decorator:
             help=f"Save a picture. [default FILE: {output} as .png]",
         ),
         option(
+            "--plot-region",
+            type=_region,
+            metavar="PART",
+            help="The pixels to draw: y=0:500,x=0:500, or all. [default: all, or the middle]",
+        ),
+        option(
             "--workers", type=click.IntRange(1), metavar="N", help="Threads. [default: one a core]"
         ),
         option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster instead."),
@@ -179,6 +197,7 @@ class Job:
     cog: bool
     overwrite: bool
     plot: str | None
+    plot_region: "Region"
     workers: int | None
     scheduler: str | None
     quiet: bool
@@ -296,6 +315,8 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
     from xwave.chunked.batches import using
     from xwave.chunked.computing import watching
+    from xwave.chunked.graph import block_shape
+    from xwave.plot import parts
     from xwave.transforms.axes import choose_dims
 
     work = Job(**{name: options.pop(name, None) for name in Job.__dataclass_fields__})
@@ -315,10 +336,15 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     }
     image = xwave.open_dataarray(work.source, work.variable, **open_as)
     if work.chunks:
-        chunks = dict(zip(image.dims, image.data.chunksize)) | dict.fromkeys(
+        chunks = dict(zip(image.dims, block_shape(image.data))) | dict.fromkeys(
             choose_dims(image, work.dims), work.chunks
         )
         image = xwave.open_dataarray(work.source, work.variable, chunks, **open_as)
+    if work.plot_region is not None:  # before the work, not hours after it
+        warn_of_ignored("no --plot", [] if work.plot else ["plot_region"])
+        parts.choose(
+            image, {d: image.sizes[d] for d in choose_dims(image, work.dims)}, work.plot_region
+        )
     for name in ("sigma", "background", "exposure"):
         if options.get(name) is not None:
             options[name] = work.noise(options[name], image)

@@ -17,6 +17,7 @@ from xwave.denoising import filtering
 from xwave.denoising import methods as filters
 from xwave.denoising.image import clean
 from xwave.denoising.methods import Settings
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import float_type
 from xwave.noise.counts import Counts
 from xwave.noise.image import noise_of
@@ -85,7 +86,7 @@ def deconvolve(
         array = clean(array, labels, transform, noise, Settings(first, ks))
     solver = Solver(method, psf, iterations, transform, ks)
     result = map_windows(
-        noise.given_to(solver.deconvolve),
+        keeping_gaps(noise.given_to(solver.deconvolve)),
         [array, raw, *map(Whole, statistics), *noise.arguments()],
         modes,
         solver.depth,

@@ -6,19 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from xwave.chunked.graph import Array, Place
+from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
-from xwave.chunked.tiling import Argument, Whole, assemble
+from xwave.chunked.tiling import Whole
 from xwave.denoising import few_counts, learned, local_wiener, rules
 from xwave.denoising.filtering import RuleFilter
 from xwave.denoising.framelets import Levels
 from xwave.denoising.methods import Settings
 from xwave.denoising.rules import Rule
 from xwave.kernels import atrous, photons
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.fill import fill
 from xwave.kernels.window import (
     Window,
     as_float,
+    by_piece,
     compact,
     core_of,
     cut,
@@ -55,9 +57,6 @@ class Job:
     noise: Noise
     settings: Settings
 
-    def _arguments(self, statistics: Sequence[Array] = ()) -> list[Argument]:
-        return [self.array, *map(Whole, statistics), *self.noise.arguments()]
-
     @property
     def _reach(self) -> int:
         return self.settings.method.reach(self.transform, self.settings)
@@ -68,9 +67,10 @@ class Job:
     def _mapped(
         self, function: Callable[..., np.ndarray], statistics: Sequence[Array] = (), more: int = 0
     ) -> Array:
+        function, noise, depth = self.noise.beside_image(function, self._reach + more)
         return map_windows(
-            self.noise.given_to(function), self._arguments(statistics), self.transform.modes,
-            self._reach + more, float_type(self.array.dtype),
+            keeping_gaps(function), [self.array, *map(Whole, statistics), *noise],
+            self.transform.modes, depth, float_type(self.array.dtype),
         )  # fmt: skip
 
     def _filter(self, rule: Rule) -> RuleFilter:
@@ -86,8 +86,9 @@ class Job:
         found: list[Array] = []
         for index in range(transform.scales - 1, 0, -1) if rule.needs == "parents" else ():
             plane = partial(_filtered_plane, only=index, rule_filter=self._filter(rule))
-            arguments = self._arguments(found)
-            found.append(moments_of(self.noise.given_to(plane), 1, arguments, modes, self._reach))
+            function, noise, depth = self.noise.beside_image(plane, self._reach)
+            arguments = [self.array, *map(Whole, found), *noise]
+            found.append(moments_of(function, 1, arguments, modes, depth))
         return found
 
     def by_rule(self, rule: Rule) -> Array:
@@ -188,12 +189,10 @@ def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNo
     variance, wide = photons.variance_of(noise.sigma, block), grown(window, margin)
     rms = np.where(counted, few_counts.rms(variance, step, window), noise.sigma)
 
-    def shrunk(place: Place) -> np.ndarray:
-        piece = tuple(s._replace(start=p.start, stop=p.stop) for s, p in zip(window, place))
-        return _shrunk(piece, block, scales, noise._replace(sigma=rms))
-
     # A margin that wraps is denoised where it lies, since the coarse grids go by position.
-    clean = assemble(shrunk, [[slice(*held) for held in span.held] for span in wide])
+    clean = by_piece(
+        partial(_shrunk, block=block, scales=scales, noise=noise._replace(sigma=rms)), window, wide
+    )
     parts = (cut(each, window, wide) for each in (block, variance, step))
     conserved = few_counts.conserved(wide, clean, *parts)
     return cut(conserved if counted.all() else np.where(counted, conserved, clean), wide)

@@ -17,6 +17,7 @@ from xwave.chunked.tiling import Whole
 from xwave.denoising import whitening
 from xwave.denoising.filtering import thresholds
 from xwave.kernels.atrous import B3, has_gaps, reach
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import Window, as_float, cut, float_type
 from xwave.noise.counts import Counts
 from xwave.noise.image import noise_of
@@ -71,7 +72,7 @@ def _detail(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
 def _edge_aware_planes(array: Array, transform: Atrous) -> tuple[Sequence[Array], Array]:
     details, dtype = [], float_type(array.dtype)
     for j in range(transform.scales):
-        step, depth = partial(_bilateral, j=j), reach(B3, j + 1, j)
+        step, depth = keeping_gaps(partial(_bilateral, j=j)), reach(B3, j + 1, j)
         finer, array = array, map_windows(step, [array], transform.modes, depth, dtype)
         details.append(map_values(_detail, [finer, array], dtype))
     return details, array
@@ -93,7 +94,9 @@ def _kept(w: Array, transform: Atrous, scale: int, k: float, noise: Noise) -> Ar
     noise, depth = (noise.sampled(), transform.noise_reach(scale)) if scale <= 3 else (noise, 0)
     function = noise.given_to(partial(_significant, transform=transform, scale=scale, k=k))
     depth *= noise.step is not None
-    return map_windows(function, [w, *noise.arguments()], transform.modes, depth, w.dtype)
+    return map_windows(
+        keeping_gaps(function), [w, *noise.arguments()], transform.modes, depth, w.dtype
+    )
 
 
 def _whitened(
@@ -190,7 +193,7 @@ def enhance(
     # Lazily each plane needs an exchange anyway, and a shared one would give all the deepest halo.
     for steps in [range(j, j + 1) for j in range(scales)] if is_lazy(smooth) else [range(scales)]:
         function, pairs = (
-            partial(_whitened, steps=steps, factors=factors),
+            keeping_gaps(partial(_whitened, steps=steps, factors=factors)),
             [p for j in steps for p in (details[j], kept[j])],
         )
         terms.append(map_windows(function, pairs, modes, reach(B3, steps.stop, steps[-1]), dtype))

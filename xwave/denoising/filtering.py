@@ -18,6 +18,7 @@ from xwave.denoising import local_wiener, rules
 from xwave.denoising.constants import DESIGNS
 from xwave.denoising.rules import Rule
 from xwave.kernels.atrous import smooth
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 from xwave.noise import white
 from xwave.noise.image import noise_of as noise_of_image
@@ -211,7 +212,7 @@ def _filter_down_to(
     wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
     if noise.spectrum is not None:
         noise = replace(noise, spectrum=_ranked(noise.spectrum, rank))
-    results = list(details)
+    results, blank = list(details), False if dtype is bool else np.nan
     for i in reversed(range(finest, len(scales))):
         parent = None
         if rule_filter.rule.hierarchical and i + 1 < len(scales):
@@ -221,7 +222,7 @@ def _filter_down_to(
         if noise.step is not None:
             own = replace(own, step=_ranked(transform.on_plane(noise.step, scales[i]), rank))
         results[i] = map_windows(
-            own.given_to(partial(rule_filter.plane, index=i)),
+            keeping_gaps(own.given_to(partial(rule_filter.plane, index=i)), blank),
             [details[i], parent, *wholes, *own.arguments()],
             transform.modes,
             0 if rule_filter.rule.steady else transform.noise_reach(scales[i]),
@@ -306,7 +307,7 @@ def local_by_plane(planes: Decomposition, noise: Noise) -> Decomposition:
     for scale, w, energy in zip(planes.scales, planes.details, energies):
         j = transform.octave(scale)
         depth = DESIGNS[len(transform.dims)].box // 2 * 2**j
-        shrink = partial(_locally_shrunk, j=j)
+        shrink = keeping_gaps(partial(_locally_shrunk, j=j))
         details.append(
             map_windows(shrink, [w, energy], transform.modes, depth, float_type(w.dtype))
         )

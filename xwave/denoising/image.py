@@ -7,11 +7,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import chunks_of, fits_in_block, map_windows
+from xwave.chunked.halos import chunks_of, map_windows
 from xwave.chunked.tiling import Whole
 from xwave.denoising import filtering
 from xwave.denoising.blocks import Job
 from xwave.denoising.methods import Method, Settings
+from xwave.kernels.empty import keeping_gaps
+from xwave.kernels.grid import fits_in_block
 from xwave.kernels.window import Window
 from xwave.noise.counts import Counts
 from xwave.noise.image import noise_of
@@ -52,7 +54,9 @@ def denoised(
     if noise.step is None:
         return array
     arguments = [array, Whole(noise.step)]
-    return map_windows(_no_negative_counts, arguments, transform.modes, 0, array.dtype)
+    return map_windows(
+        keeping_gaps(_no_negative_counts), arguments, transform.modes, 0, array.dtype
+    )
 
 
 def denoise(

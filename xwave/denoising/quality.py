@@ -4,8 +4,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xwave.chunked.graph import Array, chunked_as, is_lazy
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values, map_windows
+from xwave.chunked.planes import chunked_as, stack
+from xwave.chunked.reductions import by_element
 from xwave.kernels.window import Window, as_float
 from xwave.noise.moments import from_products
 from xwave.transforms.atrous.transform import Atrous
@@ -31,7 +33,7 @@ def _scores(sums: np.ndarray) -> np.ndarray:
 def _score(reference: Array, restored: Array, modes: tuple[str, ...]) -> Array:
     error = map_values(np.subtract, [reference, restored], reference.dtype)
     scores = from_products(_scores, 3, [reference, restored, error], modes)
-    return scores.reshape(*scores.shape[: -len(modes)], 3)
+    return by_element(scores, len(modes))
 
 
 def compare(
@@ -78,15 +80,14 @@ def compare(
         raise ValueError(f"restored has shape {np.shape(restored)}, not {reference.shape}")
     transform = Atrous(labels.dims, boundary, scales)
     if lazy := [array for array in (first, second) if is_lazy(array)]:
-        chunks = lazy[0].chunks
-        first, second = chunked_as(first, chunks), chunked_as(second, chunks)
+        first, second = (chunked_as(each, lazy[0].chunks, lazy[0]) for each in (first, second))
     pair = [
         map_windows(_where_both, both, transform.modes, 0, np.float64)
         for both in ([first, second], [second, first])
     ]
     overall = _score(pair[0], pair[1], transform.modes)
     planes = zip(*(transform.forward(array)[0] for array in pair))
-    by_scale = np.stack([_score(a, b, transform.modes) for a, b in planes])
+    by_scale = stack([_score(a, b, transform.modes) for a, b in planes])
     variables: dict[str, tuple[object, ...]] = {}
     for i, name in enumerate(["correlation", "mse", "snr"]):
         attrs = {"units": "dB"} if name == "snr" else {}

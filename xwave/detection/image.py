@@ -20,6 +20,8 @@ from xwave.detection import clutter, header
 from xwave.detection.blocks import Detector
 from xwave.detection.catalogue import catalogue
 from xwave.detection.sources import Search
+from xwave.kernels.empty import Skipping, keeping_gaps, window_is_gaps
+from xwave.kernels.window import Window
 from xwave.noise.counts import Counts
 from xwave.noise.image import noise_of
 from xwave.noise.levels import Noise
@@ -107,15 +109,21 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     return _Job(labels, transform.modes, detector, noise, arguments)
 
 
+def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
+    """The first block is always searched, so that an empty catalogue has its columns."""
+    return any(span.start for span in window) and window_is_gaps(window, block)
+
+
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
-    function, depth = job.noise.given_to(job.detector.tables), job.detector.search.depth
+    function = Skipping(job.noise.given_to(job.detector.tables), _is_empty_sky, [])
+    depth = job.detector.search.depth
     found = collect(function, job.arguments, job.modes, depth, "detecting", progress)
     return catalogue([table for block in found for table in block], image, job.labels, job.modes)
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
-    function = job.noise.given_to(partial(job.detector.labels, dtype))
+    function = keeping_gaps(job.noise.given_to(partial(job.detector.labels, dtype)), 0)
     ids = map_windows(function, job.arguments, job.modes, job.detector.label_depth, dtype)
     return replace(job.labels.without_units(), name="segment").image(ids)

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from xwave.chunked.graph import Place
 from xwave.io.location import Location
 from xwave.io.streams import Stream
+from xwave.kernels.grid import Place
 from xwave.transforms.gaps import Gaps
 
 BAND_BYTES = 2**25  # the most that is read at once where only whole rows can be

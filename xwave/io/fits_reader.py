@@ -16,9 +16,9 @@ import xarray as xr
 
 from xwave import _checks, _wcs
 from xwave._extras import require
-from xwave.chunked.graph import Place
 from xwave.io.arrays import FileArray, RawArray, bands, default_dims
 from xwave.io.streams import Stream
+from xwave.kernels.grid import Place
 
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, Header

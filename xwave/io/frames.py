@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks, _wcs
-from xwave.chunked.graph import Place, fingerprint
+from xwave.chunked.graph import fingerprint
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location, Options, PathLike
+from xwave.kernels.grid import Place
 
 
 def _natural(name: str) -> list[str | int]:

@@ -14,10 +14,10 @@ import xarray as xr
 
 from xwave import _geo
 from xwave._extras import require
-from xwave.chunked.graph import Place
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location
 from xwave.io.streams import Stream
+from xwave.kernels.grid import Place
 
 Raster = Any  # an open rasterio dataset
 

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Hashable, Mapping
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from xwave._extras import require
-from xwave.chunked.computing import Sink, store
-from xwave.chunked.graph import LazyArray, placeholder
+from xwave.chunked.graph import LazyArray
+from xwave.chunked.layers import describing, placeholder
+from xwave.chunked.planes import with_axis
 from xwave.io import zarr_attrs
 from xwave.io.netcdf import AS_JSON
 from xwave.io.raw_writer import RawFile
+from xwave.io.sinks import Sink, store
 from xwave.io.zarr_writer import in_regular_chunks, is_large, label_encoding
 
 
@@ -39,7 +42,7 @@ def _hollowed(node: xr.DataTree, arrays: dict[str, LazyArray]) -> xr.Dataset:
         encoding = label_encoding(dataset, name)
         if is_large(dataset, name):
             array = arrays[f"{node.path}/{name}".replace("//", "/")] = in_regular_chunks(variable)
-            data = placeholder(array).astype("f4") if array.dtype == "f2" else placeholder(array)
+            data = placeholder(array.shape, np.dtype("f4") if array.dtype == "f2" else array.dtype)
             encoding["contiguous"] = True
         else:
             data = variable.to_numpy()  # type: ignore[assignment]
@@ -53,10 +56,11 @@ def write(tree: xr.DataTree, path: str, progress: bool | None) -> None:
     arrays: dict[str, LazyArray] = {}
     nodes = {node.path: _hollowed(node, arrays) for node in tree.subtree}
     for number, (group, dataset) in enumerate(nodes.items()):
-        dataset.to_netcdf(
-            path, "a" if number else "w", group=group if number else None, engine="netcdf4",
-            auto_complex=True, compute=False,
-        )  # fmt: skip
+        with describing():
+            dataset.to_netcdf(
+                path, "a" if number else "w", group=group if number else None, engine="netcdf4",
+                auto_complex=True, compute=False,
+            )  # fmt: skip
     sinks = []
     with require("h5py", "netcdf").File(path, "r+") as file:
         for name, array in arrays.items():
@@ -64,7 +68,7 @@ def write(tree: xr.DataTree, path: str, progress: bool | None) -> None:
             group, _, own = name.rpartition("/")
             stored = file.get(f"{group}/_nc4_non_coord_{own}") or file[name]
             stored[(0,) * array.ndim] = np.zeros((), stored.dtype)  # HDF5 finds it room only now
-            rows = array if array.ndim > 1 else array[None]
+            rows = array if array.ndim > 1 else cast(LazyArray, with_axis(array))
             raw = RawFile(path, stored.id.get_offset(), rows.shape, rows.shape[-2:], stored.dtype)
             sinks.append(Sink(rows, raw.write, raw.holds))
     store(sinks, progress)

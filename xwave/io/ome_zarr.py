@@ -11,12 +11,12 @@ import zarr
 from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
-from xwave.chunked.graph import Index, LazyArray, Place, regular
-from xwave.chunked.reading import generate
+from xwave.chunked.graph import LazyArray, block_shape, generate
 from xwave.io import microscopy
 from xwave.io.location import Location
 from xwave.io.zarr_reader import OWN_ORDER
 from xwave.io.zarr_writer import Plan, codecs, read_region
+from xwave.kernels.grid import Index, Place, regular
 from xwave.transforms import axes
 
 _SMALL = 256  # the longest side of the coarsest level
@@ -112,7 +112,7 @@ class OmePlan(Plan):
             zarr.consolidate_metadata(store)
 
     def _chunk(self, shape: Index) -> Index:
-        return tuple(int(min(pair)) for pair in zip(self.arrays[self._name].chunksize, shape))
+        return tuple(map(min, block_shape(self.arrays[self._name]), shape))
 
     def _stages(self, location: Location) -> Iterator[dict[str, LazyArray]]:
         yield self.arrays

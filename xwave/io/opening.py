@@ -3,15 +3,13 @@
 import uuid
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 
 import numpy as np
 import xarray as xr
 from xarray.core.types import T_Chunks
 
 from xwave import _checks
-from xwave.chunked.graph import Place, fingerprint
-from xwave.chunked.reading import stored
+from xwave.chunked.graph import fingerprint
 from xwave.io import formats, frames, netcdf, zarr_attrs, zarr_reader
 from xwave.io.arrays import Masked, SeveralImages
 from xwave.io.chunking import good_chunks
@@ -114,18 +112,6 @@ def _version(location: Location, image: xr.DataArray) -> list[str]:
     return [file.stamp() or uuid.uuid4().hex for file in files]
 
 
-def _region(variable: xr.Variable, place: Place) -> np.ndarray:
-    return variable[place].to_numpy()
-
-
-def _note_stored(lazy: xr.Variable, chunked: xr.Variable) -> None:
-    """So that windows of a large mosaic can be read straight from its store."""
-    if chunked.chunks and chunked.size:
-        native = lazy.encoding.get("preferred_chunks", {})
-        piece = [int(np.max(native.get(dim, 1))) for dim in lazy.dims]
-        stored(chunked.data, partial(_region, lazy.to_base_variable()), piece)
-
-
 def open_dataarray(
     path_or_url: PathLike | Sequence[PathLike],
     variable: str | int | None = None,
@@ -186,19 +172,15 @@ def open_dataarray(
     token = fingerprint(
         location.url, variable, values, _version(location, image), *map(str, files or ())
     )
-    chunked = image.chunk(chunks, name_prefix="open-", token=token)
-    _note_stored(image.variable, chunked.variable)
-    return chunked
+    return image.chunk(chunks, name_prefix="open-", token=token)
 
 
 def _zarr_tree(location: Location) -> xr.DataTree:
     options = zarr_reader.open_options(location)
     tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
-    lazy = xr.open_datatree(location.zarr_store(), cache=False, decode_coords="all", **options)
     for node in tree.subtree:
         node.attrs = zarr_attrs.decoded(node.attrs)
-        for name, variable in node.variables.items():
-            _note_stored(lazy[node.path].variables[name], variable)
+        for variable in node.variables.values():
             variable.attrs = zarr_attrs.decoded(variable.attrs)
     return tree
 

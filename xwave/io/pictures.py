@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xwave._extras import require
-from xwave.chunked.graph import Place
 from xwave.io.arrays import FileArray, pick
 from xwave.io.streams import Stream
+from xwave.kernels.grid import Place
 
 _ORIENTATION = 0x0112  # EXIF's tag; from 5 on, rows and columns change places
 _DEPTH_AND_KIND = slice(24, 26)  # in a PNG

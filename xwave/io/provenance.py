@@ -1,11 +1,14 @@
 """What a result is computed from: so that it never replaces that, nor resumes after a change."""
 
+import io
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from types import FunctionType, ModuleType
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 import zarr
@@ -13,7 +16,7 @@ from fsspec.spec import AbstractBufferedFile
 from xarray.backends.file_manager import FileManager
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
-from xwave.chunked.computing import walk_graphs
+from xwave.chunked.computing import contents
 from xwave.chunked.graph import fingerprint
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location
@@ -25,6 +28,17 @@ _PLAIN = re.compile(
     r"|threading|datetime|pathlib|cloudpickle|cy?toolz|toolz|tlz|numpy|pandas|dask|xarray|xwave"
     r"|rioxarray|rasterio|affine|netCDF4|h5netcdf|cftime|scipy)(\.|$)"
 )
+
+
+class _Walker(cloudpickle.Pickler):
+    """It shows `visit` every object that it meets, which says whether to look inside."""
+
+    def __init__(self, visit: Callable[[object], bool]) -> None:
+        super().__init__(io.BytesIO())
+        self.visit = visit
+
+    def persistent_id(self, item: object) -> int | None:
+        return None if self.visit(item) else 0
 
 
 @dataclass
@@ -44,8 +58,11 @@ class Inputs:
                     inputs.origins.add(Location.of(source))
         lazy = [part.data for part in parts if isinstance(part, xr.Variable) and part.chunks]
         lazy = [getattr(data, "magnitude", data) for data in lazy]
-        if not walk_graphs(lazy, inputs._visit):
-            inputs.opaque = True
+        for layer, at_root in contents(lazy):
+            try:
+                _Walker(partial(inputs._visit, at_root=at_root)).dump(layer)
+            except Exception:  # a user's task may hold what cannot be pickled, such as a lock
+                inputs.opaque |= at_root
         return inputs
 
     @property

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xwave.chunked.computing import Sink, store
-from xwave.chunked.graph import LazyArray, Place
+from xwave.chunked.graph import LazyArray
+from xwave.io.sinks import Sink, store
+from xwave.kernels.grid import Place
 
 
 @dataclass(frozen=True)

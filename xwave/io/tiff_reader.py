@@ -15,11 +15,11 @@ import xarray as xr
 import zarr
 
 from xwave._extras import require
-from xwave.chunked.graph import Place
 from xwave.io import frames, geotiff, microscopy
 from xwave.io.arrays import FileArray, RawArray, pick
 from xwave.io.location import Location
 from xwave.io.streams import Stream
+from xwave.kernels.grid import Place
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries

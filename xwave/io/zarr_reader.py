@@ -10,10 +10,10 @@ import xarray as xr
 import zarr
 
 from xwave import _checks
-from xwave.chunked.graph import Place
 from xwave.io import netcdf, zarr_attrs
 from xwave.io.arrays import FileArray, default_dims, pick
 from xwave.io.location import Location
+from xwave.kernels.grid import Place
 from xwave.transforms.gaps import is_zarr_default
 
 Node = zarr.Group | zarr.Array

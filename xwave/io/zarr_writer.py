@@ -17,21 +17,17 @@ from zarr.abc.buffer import Buffer
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
-from xwave.chunked.computing import Memory, Sink, store
-from xwave.chunked.graph import (
-    Array,
-    Index,
-    LazyArray,
-    Place,
-    chunked_as,
-    fingerprint,
-    placeholder,
-    regular,
-)
+from xwave.chunked.computing import Memory
+from xwave.chunked.graph import Array, LazyArray, block_shape, fingerprint
+from xwave.chunked.layers import describing, placeholder
+from xwave.chunked.planes import chunked_as
 from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
 from xwave.io.location import ZARR_MARKERS, Location
+from xwave.io.sinks import Sink, store
 from xwave.io.staging import sync
+from xwave.kernels.grid import Index, Place, regular
+from xwave.kernels.window import compact
 from xwave.transforms.axes import choose_dims
 from xwave.transforms.labels import fresh_coords
 
@@ -56,10 +52,6 @@ def in_regular_chunks(variable: xr.Variable) -> LazyArray:
         chosen = good_chunks(image.sizes, choose_dims(image, None), {})
         sizes = [1 if dim == "scale" else chosen[dim] for dim in variable.dims]
     return chunked_as(variable.data, tuple(map(regular, variable.shape, sizes)))
-
-
-def _block_shape(array: LazyArray) -> Index:
-    return tuple(int(n) for n in array.chunksize)
 
 
 def _check_name(name: Hashable) -> None:
@@ -94,7 +86,7 @@ class Plan:
         self.arrays: dict[str, LazyArray] = {}
         nodes = {node.path: self._hollowed(node) for node in tree.subtree}
         files: dict[str, Buffer] = {}
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), describing():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             xr.DataTree.from_dict(nodes).to_zarr(
                 MemoryStore(files), mode="w", zarr_format=3, compute=False
@@ -119,8 +111,8 @@ class Plan:
             encoding = label_encoding(dataset, name)
             if is_large(dataset, name):
                 array = self.arrays[f"{node.path}/{name}".strip("/")] = in_regular_chunks(variable)
-                data: Array = placeholder(array)
-                encoding |= {"compressors": codecs(variable.dtype), "chunks": _block_shape(array)}
+                data: Array = placeholder(array.shape, array.dtype)
+                encoding |= {"compressors": codecs(variable.dtype), "chunks": block_shape(array)}
             else:
                 data = variable.to_numpy()
                 data = (
@@ -152,9 +144,9 @@ class Plan:
                 Sink(
                     array,
                     partial(
-                        _write_block, location / path, scratch, _block_shape(array), array.dtype
+                        _write_block, location / path, scratch, block_shape(array), array.dtype
                     ),
-                    partial(_is_intact, location / path, _block_shape(array)),
+                    partial(_is_intact, location / path, block_shape(array)),
                     partial(_is_present, listing, path) if resuming else None,
                 )
                 for path, array in arrays.items()
@@ -211,6 +203,20 @@ def read_region(array: Location, shape: Index, dtype: np.dtype, place: Place) ->
     return out
 
 
+def _encoded(block: np.ndarray, shape: Index, dtype: np.dtype) -> tuple[bytes, bytes]:
+    """The bytes of a chunk, and their checksum."""
+    if block.shape != shape:
+        block = np.pad(block, [(0, full - n) for full, n in zip(shape, block.shape)])
+    values = np.ascontiguousarray(block, dtype.newbyteorder("<"))
+    packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(values)
+    return packed, _checksum(packed)
+
+
+@lru_cache(maxsize=16)
+def _encoded_constant(value: bytes, shape: Index, dtype: np.dtype) -> tuple[bytes, bytes]:
+    return _encoded(np.broadcast_to(np.frombuffer(value, dtype), shape), shape, dtype)
+
+
 def _write_block(
     array: Location,
     scratch: Location,
@@ -224,12 +230,10 @@ def _write_block(
     Empty chunks are written too, so that a chunk's presence proves that it is done.
     """
     block = np.ma.filled(block, np.nan) if block.dtype.kind == "f" else block
-    if block.shape != shape:
-        block = np.pad(block, [(0, full - n) for full, n in zip(shape, block.shape)])
-    packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(
-        np.ascontiguousarray(block, dtype.newbyteorder("<"))
-    )
-    checksum = _checksum(packed)
+    if (one := compact(block)).size == 1 and block.shape == shape:  # as empty sky comes
+        packed, checksum = _encoded_constant(one.astype(dtype).tobytes(), shape, dtype)
+    else:
+        packed, checksum = _encoded(block, shape, dtype)
     chunk = _chunk_at(array, shape, place)
     if chunk.local:
         with open(unfinished := (scratch / uuid.uuid4().hex).url, "wb") as file:

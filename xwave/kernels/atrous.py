@@ -1,7 +1,7 @@
 """The à trous smoothing and its planes, on one block."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -85,7 +85,7 @@ def transform(
     window: Window,
     taps: Taps,
     steps: range,
-    details: np.ndarray,
+    details: Iterable[np.ndarray],
     last: np.ndarray,
     corner: tuple[int, ...],
     margin: int = 0,
@@ -111,7 +111,7 @@ def second_generation(
     window: Window,
     taps: Taps,
     steps: range,
-    details: np.ndarray,
+    details: Iterable[np.ndarray],
     last: np.ndarray,
     corner: tuple[int, ...],
 ) -> None:
@@ -151,7 +151,7 @@ def thresholded(
     out = np.empty((len(images), *shape[-2:]), block.dtype)
     lookup = limits, numbers.reshape(len(levels), len(images), -1)
     full = _full_weight(taps, 2, block.dtype)
-    streaming.stream(images, window, taps, full, steps, 0, (out[None], out, (0, 0, 0)), lookup)
+    streaming.stream(images, window, taps, full, steps, 0, ([out], out, (0, 0, 0)), lookup)
     return out.reshape(shape)
 
 

@@ -4,7 +4,8 @@ The taps are added in the order of `loops`, bit for bit. Each helper is called f
 every call is compiled anew, and each new worker waits for that.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from xwave.kernels.separable import Taps, tap_table
 from xwave.kernels.window import Range, Span, Window, grown, read, whole
 
 TAPS = 5  # the most; fewer are padded with zeros
+_PLANES = 16  # the most; fewer are repeated, so that one compiled version serves any number
 
 
 class Schedule(NamedTuple):
@@ -123,9 +125,9 @@ class _Room(NamedTuple):
 
 @jit
 def _stream(
-    details: np.ndarray, last: np.ndarray, corner: tuple[int, int, int], images: np.ndarray,
-    left: int, right: int, taps: np.ndarray, offsets: np.ndarray, full: float, plan: Schedule,
-    room: _Room, limits: np.ndarray | None, limit_rows: np.ndarray,
+    details: tuple[np.ndarray, ...], last: np.ndarray, corner: tuple[int, int, int],
+    images: np.ndarray, left: int, right: int, taps: np.ndarray, offsets: np.ndarray, full: float,
+    plan: Schedule, room: _Room, limits: np.ndarray | None, limit_rows: np.ndarray,
 ) -> None:  # fmt: skip
     steps, width, pitch, rows = len(plan.table), images.shape[2], room.pitch, room.rows
     top, bottom, ring = plan.made[steps, 0], plan.made[steps, 1], room.masks.size // pitch
@@ -162,7 +164,7 @@ def _stream(
                     if limits is None:
                         limit = None
                         if wanted:
-                            target = details[j, image, down][corner[2] :]
+                            target = details[j][image, down][corner[2] :]
                         if wanted and j == steps - 1:
                             out, blank = last[image, down][corner[2] :], np.float32(np.nan)
                     else:
@@ -215,7 +217,7 @@ def stream(
     full: float,
     steps: range,
     margin: int,
-    outputs: tuple[np.ndarray, np.ndarray, Sequence[int]],
+    outputs: tuple[Iterable[np.ndarray], np.ndarray, Sequence[int]],
     limits: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
     """Write the details and the last smoothing of the core plus `margin`, from a corner on.
@@ -232,7 +234,8 @@ def stream(
     which = np.pad(np.arange(len(taps)), spare, "edge")
     details, last, corner = outputs
     _stream(
-        details, last, tuple(corner), flat(images).reshape(images.shape), left, left + count,
+        tuple(itertools.islice(itertools.cycle(details), _PLANES)), last, tuple(corner),
+        flat(images).reshape(images.shape), left, left + count,
         np.array((0,) * spare + taps + (0,) * spare, images.dtype),
         (which - len(taps) // 2) * 2**steps.start, images.dtype.type(full),
         plan._replace(table=np.ascontiguousarray(plan.table[..., which])),

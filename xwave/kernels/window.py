@@ -1,7 +1,7 @@
 """Where a block lies in the whole array, and what lies beyond the array's edges."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from types import EllipsisType
 from typing import Literal, NamedTuple
@@ -162,6 +162,27 @@ def read(block: np.ndarray, window: Window, ranges: Sequence[Sequence[Range]]) -
 def cut(block: np.ndarray, window: Window, target: Window | None = None) -> np.ndarray:
     """The part of `block` that `target` holds: by default, the core."""
     return read(block, window, [span.held for span in target or grown(window, 0)])
+
+
+def assemble(
+    read: Callable[[tuple[slice, ...]], np.ndarray], pieces: Sequence[Sequence[slice]]
+) -> np.ndarray:
+    """One block from what `read` gives for each combination of ranges along its last axes."""
+    blocks = [read(place) for place in itertools.product(*pieces)]
+    for axis in range(-1, -len(pieces) - 1, -1):
+        if (n := len(pieces[axis])) > 1:
+            join = np.ma.concatenate if np.ma.isMaskedArray(blocks[0]) else np.concatenate
+            blocks = [join(blocks[i : i + n], axis) for i in range(0, len(blocks), n)]
+    return blocks[0]
+
+
+def by_piece(make: Callable[[Window], np.ndarray], window: Window, target: Window) -> np.ndarray:
+    """All that `target` holds, by a function that gives a window's core, which cannot wrap."""
+
+    def piece(place: tuple[slice, ...]) -> np.ndarray:
+        return make(tuple(s._replace(start=p.start, stop=p.stop) for s, p in zip(window, place)))
+
+    return assemble(piece, [[slice(*held) for held in span.held] for span in target])
 
 
 def core_of(block: np.ndarray, window: Window) -> np.ndarray:

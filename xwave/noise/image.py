@@ -9,7 +9,7 @@ import xarray as xr
 
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values
-from xwave.chunked.reductions import map_statistic
+from xwave.chunked.reductions import by_element, map_statistic
 from xwave.kernels import photons
 from xwave.kernels.window import as_float, float_type
 from xwave.noise import white
@@ -54,8 +54,10 @@ def _samples(block: np.ndarray, rms: np.ndarray, counted: np.ndarray) -> np.ndar
 
 def _per_element(statistic: Array, labels: Labels, *more: str) -> xr.Variable:
     """The numbers along a statistic's last axis lie along `more`."""
-    shape = statistic.shape[: len(labels.batch)] + statistic.shape[-1:] * len(more)
-    return xr.Variable((*labels.batch, *more), statistic.reshape(shape)).transpose(*more, ...)
+    values = by_element(statistic, len(labels.dims))
+    return xr.Variable((*labels.batch, *more), values if more else values[..., 0]).transpose(
+        *more, ...
+    )
 
 
 def _units(labels: Labels) -> dict[Hashable, object]:

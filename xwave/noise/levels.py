@@ -10,9 +10,9 @@ import xarray as xr
 
 from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.reductions import map_statistic
+from xwave.chunked.reductions import map_statistic, side_by_side
 from xwave.chunked.tiling import Argument, Whole
-from xwave.kernels.window import Window, trailing
+from xwave.kernels.window import Window, by_piece, cut, grown, trailing
 from xwave.noise import colour
 from xwave.noise.options import PER_SCALE, Sigma
 from xwave.transforms.atrous.transform import Atrous, Starlet
@@ -22,6 +22,15 @@ from xwave.transforms.labels import Labels, check_values
 Result = TypeVar("Result")
 
 _LONE_COUNT = 0.6  # the least rms, in steps, as in the Anscombe transform
+
+
+class OwnMap(NamedTuple):
+    """How a task that holds the image can work out a measured map, and so spare its exchange."""
+
+    rms: Callable[..., np.ndarray]  # of a window, the image's block and `found`
+    samples: Callable[..., np.ndarray]
+    found: Array
+    depth: int
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,7 @@ class Noise:
     # For counts, see `photons`. A batch element whose step is 0 has none: its samples are its rms.
     step: Array | None = None
     samples: Array | None = None
+    own_map: OwnMap | None = None
 
     def sampled(self) -> "Noise":
         """With the samples of any counts for its map, for the filters that can use them."""
@@ -53,6 +63,17 @@ class Noise:
         """`function`, called with a `BlockNoise` as `noise` in place of the `arguments`."""
         kind = _Kind(self.is_map, self.typical is not None, self.samples is None)
         return partial(_with_noise, function, kind)
+
+    def beside_image(
+        self, function: Callable[..., Result], depth: int
+    ) -> tuple[Callable[..., Result], list[Argument], int]:
+        """`given_to`, `arguments` and the halo, for a function whose first block is the image's."""
+        function, arguments = self.given_to(function), self.arguments()
+        if (own := self.own_map) is None:
+            return function, arguments, depth
+        make = own.samples if self.samples is None else own.rms
+        function = partial(_with_own_map, function, make, depth)
+        return function, [Whole(own.found), *arguments[1:]], depth + own.depth
 
 
 class BlockNoise(NamedTuple):
@@ -153,6 +174,20 @@ def _with_noise(
     return function(window, *blocks[:-3], noise=_unpacked(kind, window, *blocks[-3:]))
 
 
+def _with_own_map(
+    function: Callable[..., Result],
+    make: Callable[..., np.ndarray],
+    depth: int,
+    window: Window,
+    block: np.ndarray,
+    *others: np.ndarray,
+) -> Result:
+    *statistics, found, spectrum, step = others
+    inner = grown(window, depth)
+    sigma = by_piece(lambda piece: make(piece, block, found), window, inner)
+    return function(inner, cut(block, window, inner), *statistics, sigma, spectrum, step)
+
+
 def _unpacked(
     kind: _Kind,
     window: Window,
@@ -216,9 +251,9 @@ def _from_dataset(model: xr.Dataset, labels: Labels, shape: tuple[int, ...]) -> 
     if "correlation" not in model:
         return noise
 
-    def side_by_side(parts: Sequence[xr.DataArray | float]) -> Array:
+    def joined(parts: Sequence[xr.DataArray | float]) -> Array:
         arrays = xr.broadcast(*(xr.DataArray(part).reset_coords(drop=True) for part in parts))
-        return np.concatenate([labels.broadcastable(a, shape, "sigma") for a in arrays], axis=-1)
+        return side_by_side([labels.broadcastable(a, shape, "sigma") for a in arrays])
 
     own: list[xr.DataArray | float] = list(colour.white(ndim))
     if {"white_share", "width"} <= set(model) and set(model["dim"].values) == set(
@@ -226,7 +261,7 @@ def _from_dataset(model: xr.Dataset, labels: Labels, shape: tuple[int, ...]) -> 
     ):
         own = [model["white_share"], *(model["width"].sel(dim=str(dim)) for dim in labels.dims)]
     count = model.sizes["scale"]
-    both = side_by_side([*model["correlation"].transpose("scale", ...), *own])
+    both = joined([*model["correlation"].transpose("scale", ...), *own])
     return replace(
         noise,
         spectrum=map_statistic(partial(_spectrum, count, labels.dims), both, 1 + ndim + count),

@@ -15,7 +15,7 @@ from xwave.kernels import photons
 from xwave.kernels.window import Window, as_float, cut, float_type, subdivided
 from xwave.noise import clipping, colour, correlation, patches, variation, white
 from xwave.noise.clipping import Histogram
-from xwave.noise.levels import Noise
+from xwave.noise.levels import Noise, OwnMap
 from xwave.noise.patches import Tally
 from xwave.noise.variation import Model
 from xwave.transforms.atrous.transform import Atrous
@@ -220,8 +220,11 @@ class Measurement:
     def noise(self) -> Noise:
         sigma, counts = self.part("sigma"), self.part("counts")
         if is_lazy(sigma) or counts.any():
-            samples = self._map(variation.samples, variation.depth(len(self._modes)))
-            return Noise(self.rms(), True, self.colour, sigma, counts, samples)
+            depth = variation.depth(len(self._modes))
+            makers = partial(_mapped, variation.rms), partial(_mapped, variation.samples)
+            own = OwnMap(*makers, self.found, depth) if is_lazy(sigma) else None
+            samples = self._map(variation.samples, depth)
+            return Noise(self.rms(), True, self.colour, sigma, counts, samples, own)
         if self.part("uneven").any() or np.isfinite(self.part("gain")).any():
             return Noise(self.rms(), True, self.colour, sigma)
         return Noise(sigma, spectrum=None if (self.colour[..., 0] == 1).all() else self.colour)

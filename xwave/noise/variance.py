@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xwave.chunked.reductions import by_element
 from xwave.kernels.window import float_type
 from xwave.noise.moments import from_products
 from xwave.transforms.decomposition import Decomposition
@@ -26,9 +27,7 @@ def variance(planes: Decomposition) -> xr.Dataset:
     else:
         parts = [planes.rebuild(own, smooth=not own.any()) for own in np.eye(count + 1, count)]
     shares = from_products(_shares, count + 1, parts, transform.modes)
-    shares = shares.reshape(*shares.shape[: len(labels.batch)], -1).astype(
-        float_type(parts[0].dtype)
-    )
+    shares = by_element(shares, len(transform.dims)).astype(float_type(parts[0].dtype))
     units = {"units": f"({labels.attrs['units']})^2"} if "units" in labels.attrs else {}
     variables = {
         "detail": xr.Variable((*labels.batch, "scale"), shares[..., :-1], units).transpose(

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from xwave.chunked.graph import Array
-from xwave.chunked.reductions import reduce_windows
+from xwave.chunked.reductions import reduce_windows, side_by_side
 from xwave.kernels import atrous
 from xwave.kernels.window import Window, as_float, grown
 from xwave.noise.clipping import (
@@ -78,4 +78,4 @@ def measure_planes(planes: dict[float, Array], transform: Transform) -> Noise:
         found.append(
             reduce_windows(summarise, _merged, _sigma, [plane], transform.modes, reach, 1, lead)
         )
-    return Noise(np.concatenate(found, axis=-1))
+    return Noise(side_by_side(found))

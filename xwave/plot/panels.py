@@ -17,7 +17,7 @@ from xwave.chunked.graph import Array
 from xwave.chunked.halos import chunks_of, map_tiling
 from xwave.chunked.tiling import OwnWindow, Tiling, halo
 from xwave.kernels.window import Span, Window, as_float
-from xwave.transforms.axes import spatial_pair
+from xwave.plot.parts import pixel_numbers, shown_dims
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ def _axis(array: xr.DataArray, dim: Hashable) -> tuple[np.ndarray, object]:
         return index.tz_convert("UTC").tz_localize(None).to_numpy(), "UTC"  # type: ignore[union-attr]
     if dim in array.coords and array[dim].dtype.kind in "iufmM":
         return readable(array[dim])
-    return np.arange(array.sizes[dim]), "pixel" if array.ndim > 1 else "sample"
+    return pixel_numbers(array, dim), "pixel" if array.ndim > 1 else "sample"
 
 
 def axis_label(array: xr.DataArray, dim: Hashable) -> str:
@@ -211,7 +211,7 @@ def draw(panels: Sequence[Panel], note: str = "") -> Figure:
 
 def one_view(array: xr.DataArray, dims: Sequence[Hashable]) -> tuple[xr.DataArray, str]:
     """The first batch element, cut through the middle if it is a cube; and words that say so."""
-    shown = spatial_pair(dims) or tuple(dims)[-2:]
+    shown = shown_dims(dims)
     at = {dim: n // 2 if dim in dims else 0 for dim, n in array.sizes.items() if dim not in shown}
     note = ", ".join(
         f"{dim} = {array[dim].to_numpy()[i]}" for dim, i in at.items() if array.sizes[dim] > 1

@@ -21,6 +21,7 @@ from xwave.plot.panels import (
     reduced,
     style,
 )
+from xwave.plot.parts import Part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,9 +58,10 @@ def scalogram(panels: Sequence[Panel], scales: Sequence[float], note: str) -> Fi
 class _Spectrum:
     """The first batch element of what `power` or `coherence` gives, at a size to draw."""
 
-    def __init__(self, result: xr.Dataset) -> None:
+    def __init__(self, result: xr.Dataset, part: Part) -> None:
+        result = part.of(result)
         (self.dim,) = np.ravel(result.attrs["dims"]).tolist()
-        _, self.note = one_view(result["trusted"].isel(scale=0), [self.dim])
+        self.note = part.noted(one_view(result["trusted"].isel(scale=0), [self.dim])[1])
         batch = [dim for dim in result["trusted"].dims if dim not in ("scale", self.dim)]
         self.own = result.isel(dict.fromkeys(batch, 0)).sortby("scale")
         self.periods, self.unit = readable(self.own["period"])
@@ -96,8 +98,8 @@ class _Spectrum:
         return drawn
 
 
-def power(result: xr.Dataset) -> Figure:
-    spectrum = _Spectrum(result)
+def power(result: xr.Dataset, part: Part) -> Figure:
+    spectrum = _Spectrum(result, part)
     own, figure = spectrum.own, new_figure((10, 4.5), spectrum.note)
     found = spectrum.maps(**{name: own[name] for name in ("power", "significant", "trusted")})
     axes, side = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
@@ -123,8 +125,8 @@ def power(result: xr.Dataset) -> Figure:
     return figure
 
 
-def coherence(result: xr.Dataset) -> Figure:
-    spectrum = _Spectrum(result)
+def coherence(result: xr.Dataset, part: Part) -> Figure:
+    spectrum = _Spectrum(result, part)
     own, figure = spectrum.own, new_figure((9, 4.5), spectrum.note)
     turns = {"right": np.cos(own["phase"]), "up": np.sin(own["phase"])}
     found = spectrum.maps(coherence=own["coherence"], trusted=own["trusted"], **turns)  # type: ignore[arg-type]

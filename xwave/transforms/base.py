@@ -13,8 +13,10 @@ from numpy.typing import DTypeLike
 from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.halos import map_windows
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import PAD_MODES, Window, as_float, core_of
 from xwave.transforms import axes
+from xwave.transforms.shared import taken
 
 Boundary = str | Mapping[Hashable, str] | Sequence[str]
 Bands = tuple[str, Sequence[str | float]]  # a dimension's name, and its labels
@@ -149,7 +151,9 @@ class Transform(ABC):
         if smooth is not None:
             terms, factors = [smooth, *terms], [1.0, *factors]
         dtype = np.result_type(*(term.dtype for term in terms))
-        return map_windows(partial(_sum, factors=factors, dtype=dtype), terms, self.modes, 0, dtype)
+        return map_windows(
+            keeping_gaps(partial(_sum, factors=factors, dtype=dtype)), terms, self.modes, 0, dtype
+        )
 
     @abstractmethod
     def noise_norm(self, scale: float) -> Level:
@@ -254,10 +258,9 @@ class Decimated(Transform):
 
 
 def _nearest(array: Array, have: Sequence[np.ndarray], want: Sequence[np.ndarray]) -> Array:
-    for axis, (old, new) in enumerate(zip(have, want), array.ndim - len(have)):
-        if array.shape[axis] > 1:
-            array = array[(slice(None),) * axis + (np.searchsorted((old[1:] + old[:-1]) / 2, new),)]
-    return array
+    indices = [np.searchsorted((old[1:] + old[:-1]) / 2, new) for old, new in zip(have, want)]
+    sizes = array.shape[-len(indices) :]
+    return taken(array, [own if n > 1 else np.zeros(1, int) for own, n in zip(indices, sizes)])
 
 
 def warn_if_too_deep(transform: Transform, shape: Sequence[int], reach: int) -> None:

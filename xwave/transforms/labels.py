@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xwave.chunked.graph import Array, plain
-from xwave.chunked.planes import transposed
+from xwave.chunked.graph import Array
+from xwave.chunked.planes import plain
 from xwave.transforms import gaps, quantities
 from xwave.transforms.axes import Dims, dims_to_transform
 
@@ -43,6 +43,10 @@ def fresh_coords(source: xr.DataArray | xr.Dataset) -> xr.Coordinates:
     return fresh.coords
 
 
+def _transposed(array: Array, order: Sequence[int]) -> Array:
+    return array if list(order) == sorted(order) else array.transpose(order)
+
+
 @dataclass(frozen=True)
 class Labels:
     """All that an image has beside its values."""
@@ -71,12 +75,12 @@ class Labels:
 
     def bare(self, variable: xr.DataArray, lead: tuple[str, ...] = ()) -> Array:
         order = variable.get_axis_num((*lead, *self.batch, *self.dims))
-        return transposed(plain(quantities.without_unit(variable).data), order)
+        return _transposed(plain(quantities.without_unit(variable).data), order)
 
     def variable(self, array: Array, lead: tuple[str, ...] = ()) -> xr.Variable:
         """A bare array, with the dimensions `lead` in front, in the user's order again."""
         ours, theirs = (*lead, *self.batch, *self.dims), (*lead, *self.order)
-        array = transposed(array, [ours.index(dim) for dim in theirs])
+        array = _transposed(array, [ours.index(dim) for dim in theirs])
         variable = xr.Variable(theirs, array, dict(self.attrs))
         if array.dtype == bool:
             variable.attrs.pop("units", None)

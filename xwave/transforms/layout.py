@@ -225,8 +225,8 @@ def _plane_labels(detail: xr.DataArray, transform: Transform) -> Labels:
         raise ValueError(f"the transformed dims {lost} are gone: select or rename them afterwards")
     ours = ["scale", *_lead(transform)]
     plane = detail.drop_vars([k for k, c in detail.coords.items() if set(c.dims) & set(ours)])
-    plane = plane.isel({dim: 0 for dim in ours if dim in plane.dims})
-    return Labels.of(plane, transform.dims)
+    order = tuple(dim for dim in detail.dims if dim not in ours)
+    return replace(Labels.of(plane, transform.dims), order=order)
 
 
 def _from_dataset(result: xr.Dataset, transform: Transform) -> Decomposition:

@@ -2,16 +2,18 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from xwave.chunked import halos
-from xwave.chunked.graph import Array, Chunks, Index, LazyArray, Place, is_lazy, tiles
-from xwave.chunked.planes import Unstacked, pick, with_axis
+from xwave.chunked.graph import Array, LazyArray, is_lazy
+from xwave.chunked.planes import Unstacked
 from xwave.chunked.tiling import Tiling, halo
+from xwave.kernels import empty, threads
 from xwave.kernels.atrous import reach, second_generation, smoothings, transform
+from xwave.kernels.grid import Chunks, Index, Place, fits_in_block, tiles
 from xwave.kernels.separable import Taps, correlate_planes, footprint
 from xwave.kernels.window import Span, Window, as_float, float_type, whole
 from xwave.transforms.shared import may_have_gaps
@@ -42,9 +44,7 @@ def _exchanges(
     start = 0
     while start < scales:
         stop, growth = start + 1, DEEP_GROWTH if lazy and start else MAX_GROWTH
-        while stop < scales and halos.fits_in_block(
-            chunks, len(modes), depth(start, stop + 1), growth
-        ):
+        while stop < scales and fits_in_block(chunks, len(modes), depth(start, stop + 1), growth):
             stop += 1
         if lazy and not start and stop < scales:
             stop = min(stop, SHALLOW_STEPS)
@@ -57,13 +57,15 @@ def _exchanges(
 
 def _steps(
     window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype, twice: bool
-) -> np.ndarray:
-    """The steps' details and then their last smoothing, along the first axis."""
-    core, batch = [span.stop - span.start for span in window], block.shape[1 : -len(window)]
+) -> list[np.ndarray]:
+    """The steps' details and then their last smoothing. Each can be freed without the others."""
+    core, batch = [span.stop - span.start for span in window], block.shape[: -len(window)]
+    if empty.core_is_gaps(window, block):
+        return [np.broadcast_to(dtype.type(np.nan), (*batch, *core))] * (len(steps) + 1)
     block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
-    planes = np.empty((len(steps) + 1, len(block), *core), dtype)
+    planes = threads.separate(len(steps) + 1, (len(block), *core), dtype)
     _kernel(twice)(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
-    return planes.reshape(-1, *batch, *core)
+    return [plane.reshape(*batch, *core) for plane in planes]
 
 
 def _smoothed(
@@ -72,26 +74,20 @@ def _smoothed(
     return deque(smoothings(as_float(block, dtype), window, taps, steps), maxlen=1)[0]
 
 
-def _stacked(tiling: Tiling, count: int) -> Tiling:
-    return replace(tiling, chunks=((count,), *tiling.chunks))
-
-
 def _lazy(
     image: LazyArray, modes: Sequence[str], taps: Taps, scales: int, twice: bool
 ) -> tuple[Sequence[Array], Array]:
     """A task for each block and exchange, so that a deeper exchange runs only if it is needed."""
-    array: Array = image
-    dtype, groups = float_type(image.dtype), []
+    array, dtype, groups = image, float_type(image.dtype), []
     for steps, tiling in _exchanges(image.chunks, modes, taps, scales, twice, lazy=True):
-        source = with_axis(array)
         function = partial(_steps, taps=taps, steps=steps, dtype=dtype, twice=twice)
-        planes = halos.map_tiling(function, [source], _stacked(tiling, len(steps) + 1), dtype)
-        groups.append(Unstacked(pick(planes, slice(0, len(steps)), apart=True)))
-        if steps.stop == scales or len(steps) == 1:
-            array = pick(planes, len(steps))
-        else:  # so that all those details need not wait in memory, while deeper steps run first
-            function = partial(_smoothed, taps=taps, steps=steps, dtype=dtype)
-            array = pick(halos.map_tiling(function, [source], _stacked(tiling, 1), dtype), 0)
+        details, smooth = halos.map_planes(function, array, tiling, len(steps), dtype)
+        groups.append(Unstacked(details))
+        if steps.stop < scales and len(steps) > 1:
+            # So that all those details need not wait in memory, while deeper steps run first.
+            alone = empty.keeping_gaps(partial(_smoothed, taps=taps, steps=steps, dtype=dtype))
+            smooth = cast(LazyArray, halos.map_tiling(alone, [array], tiling, dtype))
+        array = smooth
     return groups[0] if len(groups) == 1 else [plane for group in groups for plane in group], array
 
 
@@ -105,7 +101,7 @@ def _eager(
     chunks = halos.chunks_of(
         array, len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
     )
-    details = halos.allocate((scales, *array.shape), dtype)
+    details = threads.allocate((scales, *array.shape), dtype)
 
     def work(
         steps: range, tiling: Tiling, source: np.ndarray, out: np.ndarray, tile: tuple[Index, Place]
@@ -116,8 +112,8 @@ def _eager(
         _kernel(twice)(block, tiling.window(place), taps, steps, planes, out, corner)
 
     for steps, tiling in _exchanges(chunks, modes, taps, scales, twice, lazy=False):
-        source, array = array, halos.allocate(array.shape, dtype)
-        halos.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
+        source, array = array, threads.allocate(array.shape, dtype)
+        threads.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
     return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
 
 
@@ -128,7 +124,10 @@ def _eager_cube(
 
     A smoothing waits in the place of the detail that it becomes.
     """
-    planes, window = halos.allocate((scales + 1, *cube.shape), cube.dtype), whole(cube.shape, modes)
+    planes, window = (
+        threads.allocate((scales + 1, *cube.shape), cube.dtype),
+        whole(cube.shape, modes),
+    )
 
     def step(j: int, own: np.ndarray) -> None:
         source = planes[j] if j else cube
@@ -143,7 +142,7 @@ def _eager_cube(
     for j in range(scales + 1):
         # In this order, one plane's taps are mostly those of the one before.
         order = np.argsort(np.arange(len(cube)) % 2**j, kind="stable")
-        halos.in_threads(partial(step, j), np.array_split(order, halos.cores()))
+        threads.in_threads(partial(step, j), np.array_split(order, threads.cores()))
     return Unstacked(planes[:-1]), planes[-1]
 
 

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
-from xwave.chunked.graph import Array, is_lazy, plain
+from xwave.chunked.graph import Array, is_lazy
+from xwave.chunked.planes import plain, stack
 from xwave.chunked.reductions import reduce_windows
 from xwave.kernels.window import Window, as_float
 from xwave.transforms.cwt import wavelets
@@ -105,8 +106,9 @@ def cwt_events(
         summarise, _merge, _mean, [events, weights], ["nearest"], 0, 2 * shape[0] * shape[1]
     )
     detail = parts[::2] + 1j * parts[1::2] if wavelet == "morlet" else parts[::2]
+    rows = [detail[start : start + at.size] for start in range(0, detail.size, at.size)]
     return xr.Dataset(
-        {"detail": (("scale", "position"), detail.reshape(shape))},
+        {"detail": (("scale", "position"), stack(rows))},
         {"scale": list(transform.scales), "position": at},
         {"xwave_format": FORMAT, **transform.attrs()},
     )

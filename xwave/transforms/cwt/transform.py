@@ -10,13 +10,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
-from xwave.chunked import halos
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
 from xwave.chunked.planes import pick, stack
 from xwave.kernels import atrous
+from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.fill import fill
 from xwave.kernels.filter_noise import FilterNoise
+from xwave.kernels.grid import fits_in_block
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
 from xwave.transforms import axes
 from xwave.transforms.base import Bands, Level, Response, Transform
@@ -46,7 +47,7 @@ def _noise(modes: tuple[str, ...], kernel: Shape) -> FilterNoise:
     return FilterNoise.of(_kernel(*kernel), modes)
 
 
-def _analyse(window: Window, block: np.ndarray, image: np.ndarray, kernel: Shape) -> np.ndarray:
+def _analyse(window: Window, image: np.ndarray, block: np.ndarray, kernel: Shape) -> np.ndarray:
     plane = wavelets.analyse(as_float(block), window, _kernel(*kernel))
     own = as_float(cut(image, window))
     return np.where(np.isfinite(own), plane, np.nan) if atrous.has_gaps(own) else plane
@@ -165,11 +166,15 @@ class Cwt(Transform):
         whole = filled(array, self.modes, widest)
         for scale in self.scales:
             # One exchange for all where that is cheap, or each would keep every block's neighbours.
-            shared = is_lazy(array) and halos.fits_in_block(array.chunks, len(self.dims), widest)
+            shared = is_lazy(array) and fits_in_block(array.chunks, len(self.dims), widest)
             depth = widest if shared else self._radius(scale)
             planes = [
                 map_windows(
-                    partial(_analyse, kernel=kernel), [whole, array], self.modes, depth, dtype
+                    keeping_gaps(partial(_analyse, kernel=kernel)),
+                    [array, whole],
+                    self.modes,
+                    depth,
+                    dtype,
                 )
                 for kernel in self._kernels(scale)
             ]
@@ -207,7 +212,9 @@ class Cwt(Transform):
                 float_type(np.empty(0, plane.dtype).real.dtype),
             )
             for i, kernel in enumerate(self._kernels(scale)):
-                function = partial(_synthesise, kernel=kernel, extra=extra, depth=depth)
+                function = keeping_gaps(
+                    partial(_synthesise, kernel=kernel, extra=extra, depth=depth)
+                )
                 parts.append(
                     map_windows(
                         function,

@@ -13,6 +13,7 @@ from xwave.kernels.loops import filter_halving
 from xwave.kernels.window import Range, Span, Window, as_float, float_type, read, trailing
 from xwave.transforms.base import Boundary
 from xwave.transforms.decimated.levels import Separable
+from xwave.transforms.shared import taken
 
 # PyWavelets' names for the boundaries. Its "reflect" is not scipy's.
 MODES = {"symmetric": "reflect", "reflect": "mirror", "constant": "nearest", "periodic": "wrap"}
@@ -76,12 +77,10 @@ class Dwt(Separable):
         return float_type(dtype)
 
     def _even(self, array: Array) -> Array:
-        for axis in range(array.ndim - len(self.dims), array.ndim) if self.periodization else ():
-            if array.shape[axis] % 2:
-                array = np.concatenate(
-                    [array, array[(slice(None),) * axis + (slice(-1, None),)]], axis
-                )
-        return array
+        sizes = array.shape[-len(self.dims) :]
+        if not self.periodization or not any(n % 2 for n in sizes):
+            return array
+        return taken(array, [np.minimum(np.arange(n + n % 2), n - 1) for n in sizes])
 
     def _samples(self, span: Span) -> Range:
         return 2 * span.start + 2 - self._bank.dec_len + self._shift, 2 * span.stop + self._shift

@@ -11,9 +11,12 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from xwave.chunked import halos
-from xwave.chunked.graph import Array, is_lazy, regular
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.planes import pick, with_axis
 from xwave.chunked.tiling import OwnWindow, Tiling, halo
+from xwave.kernels import threads
+from xwave.kernels.empty import linear
+from xwave.kernels.grid import regular
 from xwave.kernels.separable import cascaded
 from xwave.kernels.window import Span, Window, outer
 from xwave.transforms.base import Bands, Decimated, Response, frequencies_for, power_of
@@ -130,7 +133,7 @@ class Separable(Decimated):
             array = self._even(array)
             before = array.shape[-ndim:]
             parts = halos.map_tiling(
-                partial(self._split, sizes=before),
+                linear(partial(self._split, sizes=before)),
                 [OwnWindow(with_axis(array), partial(_along, self._samples_for, before))],
                 Tiling(((2**ndim,), *chunks), self.modes, halo(0)),
                 self._dtype(array.dtype),
@@ -178,21 +181,21 @@ class Separable(Decimated):
             ]
             join = partial(self._join, sizes=before, weight=factors.get(level, 1), dtype=dtype)
             tiling = Tiling(((1,), *chunks), self.modes, halo(0))
-            image = pick(halos.map_tiling(join, arguments, tiling, dtype), 0)
+            image = pick(halos.map_tiling(linear(join), arguments, tiling, dtype), 0)
         assert image is not None
         return image
 
 
 def _evenly(first: float, step: float, count: int) -> np.ndarray:
     """On all cores, since a signal's positions are as many as its coefficients."""
-    out, ramp = halos.allocate([count], float), step * np.arange(min(count, _LONGEST))
+    out, ramp = threads.allocate([count], float), step * np.arange(min(count, _LONGEST))
 
     def fill(starts: np.ndarray) -> None:
         for at in starts:
             np.add(ramp[: count - at], first + step * at, out=out[at : at + _LONGEST])
 
     starts = np.arange(0, count, _LONGEST)
-    halos.in_threads(fill, np.array_split(starts, min(halos.cores(), len(starts))))
+    threads.in_threads(fill, np.array_split(starts, min(threads.cores(), len(starts))))
     return out
 
 

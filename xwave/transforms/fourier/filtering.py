@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.chunked import halos
-from xwave.chunked.graph import Array, Chunks, chunked_as, is_lazy, regular
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.passes import keep_together
+from xwave.chunked.planes import chunked_as
 from xwave.chunked.tiling import Argument, OwnWindow, Tiling, halo
+from xwave.kernels import threads
+from xwave.kernels.empty import linear
+from xwave.kernels.grid import Chunks, regular
 from xwave.kernels.window import Span, Window, as_float, cut, float_type, whole
 from xwave.transforms.fourier.resampling import Grid, resampled, source_span
 from xwave.transforms.fourier.responses import Above, Below, Response, Stretched, filtered, reach
@@ -63,7 +67,7 @@ def resample(
     """
     function = partial(_resample, old=old, new=new, half=half, sign=sign)
     arguments = [_apart(array, old, new, half), base]
-    return halos.map_tiling(function, arguments, _on(new, chunks), float_type(array.dtype))
+    return halos.map_tiling(linear(function), arguments, _on(new, chunks), float_type(array.dtype))
 
 
 def _filter(
@@ -112,10 +116,10 @@ def _decimate(
 def decimate(array: Array, response: Response, old: Grids, new: Grids, chunks: Chunks) -> Array:
     """`array` through a low-pass `response`, on the coarser grids `new`."""
     depth = _bounded_reach(response, len(old))
-    workers = 1 if is_lazy(array) else halos.cores()
+    workers = 1 if is_lazy(array) else threads.cores()
     function = partial(_decimate, response=response, old=old, new=new, depth=depth, workers=workers)
     source = _apart(array, old, new, _OVERSAMPLED_TAPS + depth)
-    return halos.map_tiling(function, [source], _on(new, chunks), float_type(array.dtype))
+    return halos.map_tiling(linear(function), [source], _on(new, chunks), float_type(array.dtype))
 
 
 class Job(NamedTuple):
@@ -170,7 +174,7 @@ def _with_the_rest(job: Job, lowest: dict[Response, Array]) -> list[Array]:
     array, modes, ndim = job.array, job.modes, len(job.modes)
     if not is_lazy(array):
         block, window = as_float(array), whole(array.shape, modes)
-        return [filtered(block, window, r, reach(r, ndim), halos.cores()) for r in job.responses]
+        return [filtered(block, window, r, reach(r, ndim), threads.cores()) for r in job.responses]
     nears = [Above(r, job.low_band) if r in lowest else r for r in job.responses]
     depths = [
         min(2 * reach(near, ndim), MAX_HALO[ndim])
@@ -187,7 +191,7 @@ def _with_the_rest(job: Job, lowest: dict[Response, Array]) -> list[Array]:
             arguments.append(_apart(lowest[response], *job.grids, _OVERSAMPLED_TAPS))
         dtype = float_type(array.dtype)
         # One exchange for all, or each would keep the neighbours of every block.
-        results.append(halos.map_windows(function, arguments, modes, max(depths), dtype))
+        results.append(halos.map_windows(linear(function), arguments, modes, max(depths), dtype))
     return results
 
 

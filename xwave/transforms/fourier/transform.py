@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
-from xwave.chunked.graph import Array, Chunks, is_lazy
+from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values, map_windows
 from xwave.kernels.filter_noise import FilterNoise
+from xwave.kernels.grid import Chunks
 from xwave.kernels.window import Window, as_float, float_type
 from xwave.transforms.base import Decimated, Response, Transform, frequencies_for, warn_if_too_deep
 from xwave.transforms.fourier import filtering
