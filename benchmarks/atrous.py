@@ -12,7 +12,7 @@ from harness import fresh, in_memory, main, mosaic, opened, race, report, report
 from scipy import ndimage
 
 import xwave
-from xwave.io.zarr_writer import codecs
+from xwave.io.formats.zarr.writer import codecs
 from xwave.kernels import threads
 
 

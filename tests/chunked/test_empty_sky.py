@@ -9,7 +9,7 @@ from helpers import image
 from numpy.testing import assert_array_equal
 
 import xwave
-from xwave.io import zarr_writer
+from xwave.io.formats.zarr import writer as zarr_writer
 from xwave.kernels import empty, streaming
 
 pytestmark = pytest.mark.filterwarnings("ignore:scale .* reaches")

@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xwave
 from xwave.chunked import batches, layers, patches
-from xwave.io import zarr_writer
+from xwave.io.formats.zarr import writer as zarr_writer
 
 pytestmark = [
     pytest.mark.usefixtures("here"),

@@ -98,7 +98,7 @@ def test_integers_with_nothing_missing_stay_integers(monkeypatch):
     image(GROUND.astype("i2")).to_netcdf("a.nc")
     whole = xwave.open_dataarray("a.nc")
     assert_array_equal(whole.wavelet.lifting(1, integer=True).wavelet.reconstruct(), GROUND)
-    monkeypatch.setattr("xwave.io.netcdf._LOOKED_THROUGH", 10)
+    monkeypatch.setattr("xwave.io.formats.netcdf.reader._LOOKED_THROUGH", 10)
     image(np.where(HOLE, -32767, GROUND).astype("i2")).to_netcdf("b.nc")
     large = xwave.open_dataarray("b.nc")
     assert (whole.dtype, large.dtype) == ("i2", "i2")

@@ -142,7 +142,7 @@ def test_a_wcs_that_cannot_follow_is_refused():
 
 def test_the_check_catches_a_cut_gone_wrong(monkeypatch):
     write_fits("plate", NUMBERS)
-    monkeypatch.setattr("xwave._wcs._cut_plate", lambda *_: None)
+    monkeypatch.setattr("xwave.positions.wcs._cut_plate", lambda *_: None)
     with pytest.raises(ValueError, match="pixels would move"):
         xwave.save(xwave.open_dataarray("in.fits")[1:], "out.fits")
 

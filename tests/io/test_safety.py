@@ -25,8 +25,9 @@ from helpers import image
 from numpy.testing import assert_array_equal
 
 import xwave
-from xwave.io import locks, raw_writer, zarr_writer
+from xwave.io.formats.zarr import writer as zarr_writer
 from xwave.io.location import Location
+from xwave.io.writing import locks, raw
 
 pytestmark = pytest.mark.usefixtures("here")
 VALUES = np.random.default_rng(0).random((64, 64), "f4") + 1
@@ -178,7 +179,7 @@ def test_a_second_save_is_refused_while_the_first_lives(request, name):
 
 def test_a_lease_ends_with_its_holder(here):
     script = (
-        "import os, sys; from xwave.io import locks, location; "
+        "import os, sys; from xwave.io import location; from xwave.io.writing import locks; "
         "locks.Lease(location.Location(sys.argv[1])); os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", script, here / "leases"], check=True)
@@ -227,7 +228,7 @@ def test_a_full_disk_leaves_the_old_file(name, room):
 
 @pytest.mark.parametrize("name", ["o.tif", "o.fits", "o.zarr"])
 def test_a_write_that_is_lost_is_noticed(monkeypatch, name):
-    monkeypatch.setattr(raw_writer.RawFile, "write", lambda *_: 1)
+    monkeypatch.setattr(raw.RawFile, "write", lambda *_: 1)
     monkeypatch.setattr(zarr_writer, "_write_block", lambda *_: None)
     with pytest.raises(OSError, match="not hold what was written"):
         xwave.save(image(VALUES), name)

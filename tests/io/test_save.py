@@ -15,7 +15,7 @@ from helpers import image, sky_header
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xwave
-from xwave.io import zarr_writer
+from xwave.io.formats.zarr import writer as zarr_writer
 
 JOB = """
 import os, sys, time, dask, xwave

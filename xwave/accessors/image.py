@@ -578,7 +578,7 @@ class ImageAccessor:
         0  40.5  20.0  100.0  2.0
         """
         from xwave.detection.image import Request, detect
-        from xwave.io.provenance import note_searched
+        from xwave.io.writing.provenance import note_searched
 
         note_searched(self._image, sigma, gain, offset, background, exposure)
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
@@ -627,6 +627,6 @@ class ImageAccessor:
 
         Its axes are the file's, in the file's order.
         """
-        from xwave._wcs import wcs
+        from xwave.positions.wcs import wcs
 
         return wcs(self._image)

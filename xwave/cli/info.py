@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 import xwave
-from xwave import _geo, _wcs
 from xwave.chunked.computing import statistics
 from xwave.chunked.graph import block_shape, is_lazy
 from xwave.io.arrays import SeveralImages
 from xwave.io.location import Options
 from xwave.noise import model
+from xwave.positions import geo, wcs
 from xwave.transforms import axes
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.labels import unwrap
@@ -19,7 +19,7 @@ from xwave.transforms.labels import unwrap
 
 def _pixel_size(image: xr.DataArray) -> Iterator[str]:
     for dim, step in axes.steps(image.coords, image.dims).items():
-        if {_wcs.AXIS, _geo.AXIS} & {*image[dim].attrs} or axes.role(image, dim) == "C":
+        if {wcs.AXIS, geo.AXIS} & {*image[dim].attrs} or axes.role(image, dim) == "C":
             continue  # pixel numbers
         if isinstance(step, np.timedelta64):
             yield f"{dim}: {step / np.timedelta64(1, 'D'):.6g} days"
@@ -29,7 +29,7 @@ def _pixel_size(image: xr.DataArray) -> Iterator[str]:
 
 
 def _place(image: xr.DataArray) -> dict[str, str]:
-    if _wcs.has_sky(image):
+    if wcs.has_sky(image):
         try:
             sky = image.wavelet.wcs().celestial
             scales = [each.to_value("arcsec") for each in sky.proj_plane_pixel_scales()]
@@ -38,9 +38,9 @@ def _place(image: xr.DataArray) -> dict[str, str]:
         at = ", ".join(f"{value:.6g}" for value in sky.wcs.crval)
         size = " × ".join(f"{each:.4g}" for each in scales)
         return {"pixel size": f"{size} arcsec", "WCS": f"{', '.join(sky.wcs.ctype)}, at {at}"}
-    if name := _geo.grid_mapping(image.coords):
+    if name := geo.grid_mapping(image.coords):
         wkt = str(image[name].attrs.get("crs_wkt", ""))
-        code = "".join(f" ({':'.join(each)})" for each in _geo.authorities(wkt)[-1:])
+        code = "".join(f" ({':'.join(each)})" for each in geo.authorities(wkt)[-1:])
         return {"CRS": wkt.split('"')[1] + code if '"' in wkt else "none"}
     return {}
 

@@ -228,7 +228,7 @@ class Job:
 
     def protect(self, path: str, outputs: Sequence[str] | None = None) -> None:
         """Refuse to write over an input, to which a result may no longer refer."""
-        from xwave.io import frames
+        from xwave.io.formats import frames
         from xwave.io.location import Location
 
         files = frames.listed(path, self.storage_options) or [

@@ -6,14 +6,15 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
-from xwave import _checks, _wcs
+from xwave import _checks
+from xwave.positions import wcs
 
 _NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[EeDd][-+]?\d+)?)"
 
 
 def _numbers(image: xr.DataArray, pattern: str) -> list[float]:
     """From the last card that matches."""
-    text = str(image.attrs.get(_wcs.HEADER, ""))
+    text = str(image.attrs.get(wcs.HEADER, ""))
     found = (re.match(pattern, text[i : i + 80]) for i in reversed(range(0, len(text), 80)))
     match = next(filter(None, found), None)
     return [float(each.upper().replace("D", "E")) for each in match.groups()] if match else []
@@ -32,7 +33,7 @@ def beam_area(image: xr.DataArray, dims: Sequence[Hashable]) -> float | None:
     if units not in ("jy/beam", "jybeam-1", "beam-1jy") or not beam or min(beam) <= 0:
         return None
     try:
-        found, axes = _wcs.wcs(image), _wcs.pixel_axes(image)
+        found, axes = wcs.wcs(image), wcs.pixel_axes(image)
         sky = [axes.get(axis + 1) for axis in (found.wcs.lng, found.wcs.lat)]
         if not all(name is not None and {*image[name].dims} & {*dims} for name in sky):
             return None

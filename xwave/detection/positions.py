@@ -7,7 +7,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _geo, _wcs
+from xwave import _checks
+from xwave.positions import geo, wcs
 
 Pixels = Mapping[Hashable, np.ndarray]  # by dimension: each point's index, which may be fractional
 
@@ -57,13 +58,13 @@ def world_coordinates(
     for name, coordinate in image.coords.items():
         if coordinate.dtype.kind not in "iuf":
             continue
-        if {_wcs.AXIS, _geo.AXIS} & set(coordinate.attrs):
+        if {wcs.AXIS, geo.AXIS} & set(coordinate.attrs):
             numbering[name] = _interpolated(name, coordinate, pixels)
         elif set(dims) & set(coordinate.dims):
             plain[str(name)] = _interpolated(name, coordinate, pixels)
     try:
-        sky = _wcs.world(image, numbering)
+        sky = wcs.world(image, numbering)
     except ValueError as error:
         _checks.warn(f"the catalogue has no world coordinates: {error}")
         sky = {}
-    return sky | _geo.world(image.coords, numbering) | plain
+    return sky | geo.world(image.coords, numbering) | plain

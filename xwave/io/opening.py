@@ -10,12 +10,16 @@ from xarray.core.types import T_Chunks
 
 from xwave import _checks
 from xwave.chunked.graph import fingerprint
-from xwave.io import formats, frames, netcdf, zarr_attrs, zarr_reader
 from xwave.io.arrays import Masked, SeveralImages
 from xwave.io.chunking import good_chunks
+from xwave.io.formats import frames
+from xwave.io.formats import table as formats
+from xwave.io.formats.netcdf import reader as netcdf
+from xwave.io.formats.zarr import attrs as zarr_attrs
+from xwave.io.formats.zarr import reader as zarr_reader
 from xwave.io.location import ZARR_MARKERS, Location, Options, PathLike
-from xwave.io.staging import Staging
 from xwave.io.streams import Stream
+from xwave.io.writing.staging import Staging
 from xwave.kernels.window import float_type
 from xwave.transforms import gaps
 from xwave.transforms.axes import Dims, choose_dims

@@ -9,11 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from xwave import _checks
-from xwave.io import catalogue, fits_writer, netcdf_writer, ome_zarr, provenance, tiff_writer
+from xwave.io.formats import catalogue
+from xwave.io.formats.fits import writer as fits_writer
+from xwave.io.formats.netcdf import writer as netcdf_writer
+from xwave.io.formats.tiff import writer as tiff_writer
+from xwave.io.formats.zarr import ome as ome_zarr
+from xwave.io.formats.zarr.writer import Plan, in_regular_chunks
 from xwave.io.location import Location, Options, PathLike
-from xwave.io.provenance import Inputs
-from xwave.io.staging import Job, Staging
-from xwave.io.zarr_writer import Plan, in_regular_chunks
+from xwave.io.writing import provenance
+from xwave.io.writing.provenance import Inputs
+from xwave.io.writing.staging import Job, Staging
 from xwave.transforms import gaps, quantities
 from xwave.transforms.labels import check_values
 

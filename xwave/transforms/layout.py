@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xwave import _checks, _geo
+from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.planes import Unstacked, stack
+from xwave.positions import geo
 from xwave.transforms.atrous.transform import Atrous, SecondAtrous
 from xwave.transforms.axes import Dims, dims_to_transform, spatial_pair
 from xwave.transforms.base import Decimated, Transform
@@ -133,11 +134,11 @@ def _level_coords(labels: Labels, positions: list[np.ndarray]) -> dict[Hashable,
         else:
             coords[dim] = (dim, pd.Index(at, copy=False), {"units": "pixel"})
     at_dim = dict(zip(labels.dims, positions))
-    for name in (*_geo.PIXELS, *_geo.POSITIONS):
+    for name in (*geo.PIXELS, *geo.POSITIONS):
         if name in labels.coords and labels.coords[name].dtype.kind in "iuf":
             coords[name] = _resampled(labels.coords[name].variable, at_dim)
     if plane := spatial_pair(labels.order):
-        coords |= _geo.on_level(labels.coords, at_dim, plane)
+        coords |= geo.on_level(labels.coords, at_dim, plane)
     return coords
 
 
@@ -279,7 +280,7 @@ def _from_tree(tree: xr.DataTree, transform: Decimated) -> Decomposition:
     names = [name for name in names if name not in node["smooth"].coords or name == f"{_IMAGE}gaps"]
     image = node.drop_dims(transform.dims).rename({n: str(n).removeprefix(_IMAGE) for n in names})
     gaps = labels.bare(image["gaps"]) if "gaps" in image.coords else None
-    image = image.drop_vars("gaps", errors="ignore").assign_coords(_geo.off_level(image.coords))
+    image = image.drop_vars("gaps", errors="ignore").assign_coords(geo.off_level(image.coords))
     labels = replace(labels, coords=fresh_coords(image))
     lead = _lead(transform)
     bare = [labels.bare(detail, lead) for detail in details]

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xwave._extras import require
-from xwave.io import microscopy
-from xwave.io.raw_writer import RawFile
+from xwave.io.formats.tiff import microscopy
+from xwave.io.writing.raw import RawFile
 from xwave.transforms import gaps
 
 _CLASSIC_BYTES = 2**32 - 2**25  # of pixels: what a TIFF that is not BigTIFF holds

@@ -14,11 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _wcs
+from xwave import _checks
 from xwave._extras import require
 from xwave.io.arrays import FileArray, RawArray, bands, default_dims
 from xwave.io.streams import Stream
 from xwave.kernels.grid import Place
+from xwave.positions import wcs
 
 if TYPE_CHECKING:
     from astropy.io.fits import HDUList, Header
@@ -138,7 +139,7 @@ def _warn_of_tables(hdus: HDUList, chosen: int) -> None:
     image = hdus[chosen]
     size = math.prod(image.shape) * abs(image.header["BITPIX"]) // 8
     for index, hdu in enumerate(hdus):
-        if _is_table(hdu) and hdu.size > size and hdu.name not in _wcs.tables_used(image.header):
+        if _is_table(hdu) and hdu.size > size and hdu.name not in wcs.tables_used(image.header):
             _checks.warn(
                 f"opened the image {image.name!r}, of shape {image.shape}, but the table "
                 f"{hdu.name!r} is larger. If that is the data, {_how_to_open(index, hdu)}."
@@ -169,17 +170,17 @@ def _text(header: Header) -> str:
 
 
 def _wcs_tables(hdus: HDUList, header: Header) -> dict[str, str]:
-    names = _wcs.tables_used(header)
+    names = wcs.tables_used(header)
     if not (tables := [hdu.copy() for hdu in (hdus if names else ()) if hdu.name in names]):
         return {}
-    return {_wcs.TABLES: base64.b64encode(_wcs.as_file(tables)).decode()}
+    return {wcs.TABLES: base64.b64encode(wcs.as_file(tables)).decode()}
 
 
 def _image(stream: Stream, hdus: HDUList, index: int) -> xr.DataArray:
     hdu, place = hdus[index], hdus[index].fileinfo()
     shape, on_disk = tuple(map(int, hdu.shape)), np.dtype(TYPES[hdu.header["BITPIX"]])
-    attrs = {_wcs.HEADER: _text(_whole_header(hdus, index))}
-    header = require("astropy.io.fits", "fits").Header.fromstring(attrs[_wcs.HEADER])
+    attrs = {wcs.HEADER: _text(_whole_header(hdus, index))}
+    header = require("astropy.io.fits", "fits").Header.fromstring(attrs[wcs.HEADER])
     stored: FileArray
     if hasattr(hdu, "tile_shape"):
         table = header.fromstring(stream.read(place["hdrLoc"], place["datLoc"] - place["hdrLoc"]))
@@ -199,7 +200,7 @@ def _image(stream: Stream, hdus: HDUList, index: int) -> xr.DataArray:
         kind = re.split(r"[^a-z]", str(header.get(f"CTYPE{axis}", "")).lower())[0]
         if dims[i] not in ("y", "x") and kind not in ("", "scale", *dims):
             dims[i] = kind
-        coords[dims[i]] = (dims[i], np.arange(n), {_wcs.AXIS: axis, "units": "pixel"})
+        coords[dims[i]] = (dims[i], np.arange(n), {wcs.AXIS: axis, "units": "pixel"})
     values = _physical(stored, header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK"))
     name = hdu.name if index and hdu.name else None
     return xr.DataArray(values.variable(dims, native, attrs), coords, name=name)
@@ -246,7 +247,7 @@ def _up_to_data(stream: Stream) -> Stream:
     """Only the header of a lone image: astropy would unpack all the data, to look behind it."""
     with stream.open() as file:
         header = require("astropy.io.fits", "fits").Header.fromfile(file)
-        lone = header.get("NAXIS1") and not header.get("EXTEND") and not _wcs.tables_used(header)
+        lone = header.get("NAXIS1") and not header.get("EXTEND") and not wcs.tables_used(header)
         return replace(stream, size=file.tell()) if lone else stream
 
 

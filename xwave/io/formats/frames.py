@@ -9,11 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _wcs
+from xwave import _checks
 from xwave.chunked.graph import fingerprint
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location, Options, PathLike
 from xwave.kernels.grid import Place
+from xwave.positions import wcs
 
 
 def _natural(name: str) -> list[str | int]:
@@ -72,7 +73,7 @@ def stacked(frames: Sequence[xr.DataArray], files: Sequence[Location]) -> xr.Dat
         if moved := [d for d in first.dims if not frame.get_index(d).equals(first.get_index(d))]:
             raise ValueError(f"cannot stack {file} on {files[0]}: they differ in {moved}")
     attrs = {k: v for k, v in first.attrs.items() if all(_same(f.attrs.get(k), v) for f in frames)}
-    if _wcs.HEADER in first.attrs and _wcs.HEADER not in attrs:
+    if wcs.HEADER in first.attrs and wcs.HEADER not in attrs:
         _checks.warn("the frames' FITS headers differ, so their stack has none, and no WCS")
     shared = [
         name

@@ -14,8 +14,8 @@ import numpy as np
 from xwave import _checks
 from xwave.chunked.computing import Blocks
 from xwave.chunked.graph import fingerprint
-from xwave.io import locks
 from xwave.io.location import ZARR_MARKERS, Location
+from xwave.io.writing import locks
 
 
 class Job(NamedTuple):

@@ -7,8 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xwave.io import fits_reader, netcdf, pictures, tiff_reader
 from xwave.io.arrays import RawArray, default_dims
+from xwave.io.formats import pictures
+from xwave.io.formats.fits import reader as fits_reader
+from xwave.io.formats.netcdf import reader as netcdf
+from xwave.io.formats.tiff import reader as tiff_reader
 from xwave.io.streams import COMPRESSIONS, Stream
 
 

@@ -12,10 +12,10 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from xwave.chunked.graph import LazyArray, block_shape, generate
-from xwave.io import microscopy
+from xwave.io.formats.tiff import microscopy
+from xwave.io.formats.zarr.reader import OWN_ORDER
+from xwave.io.formats.zarr.writer import Plan, codecs, read_region
 from xwave.io.location import Location
-from xwave.io.zarr_reader import OWN_ORDER
-from xwave.io.zarr_writer import Plan, codecs, read_region
 from xwave.kernels.grid import Index, Place, regular
 from xwave.transforms import axes
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from xwave._extras import require
-from xwave.io.fits_writer import printable
+from xwave.io.formats.fits.writer import printable
 
 Writer = Callable[[pd.DataFrame], bytes]
 

@@ -11,8 +11,9 @@ import xarray as xr
 
 from xwave import _checks
 from xwave._extras import require
-from xwave.io import netcdf3, zarr_attrs
 from xwave.io.arrays import pick
+from xwave.io.formats.netcdf import classic as netcdf3
+from xwave.io.formats.zarr import attrs as zarr_attrs
 from xwave.io.streams import Stream
 from xwave.transforms.gaps import default_fill
 

@@ -10,8 +10,9 @@ import xarray as xr
 import zarr
 
 from xwave import _checks
-from xwave.io import netcdf, zarr_attrs
 from xwave.io.arrays import FileArray, default_dims, pick
+from xwave.io.formats.netcdf import reader as netcdf
+from xwave.io.formats.zarr import attrs as zarr_attrs
 from xwave.io.location import Location
 from xwave.kernels.grid import Place
 from xwave.transforms.gaps import is_zarr_default

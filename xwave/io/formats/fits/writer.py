@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _geo, _wcs
+from xwave import _checks
 from xwave._extras import require
-from xwave.io.fits_reader import RECORD, STRUCTURAL, TYPES
-from xwave.io.raw_writer import RawFile
+from xwave.io.formats.fits.reader import RECORD, STRUCTURAL, TYPES
+from xwave.io.writing.raw import RawFile
+from xwave.positions import geo, wcs
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -26,17 +27,17 @@ def printable(text: object) -> str:
 
 def _in_file_order(image: xr.DataArray) -> xr.DataArray:
     """The axes where the header expects them, with new ones after the last."""
-    named = _wcs.pixel_axes(image) if _wcs.HEADER in image.attrs else {}
+    named = wcs.pixel_axes(image) if wcs.HEADER in image.attrs else {}
     axes = {axis: image[name].dims[0] for axis, name in named.items() if image[name].ndim == 1}
     if not axes:
         return image
     if len(set(axes.values())) < len(axes):
         raise ValueError(
             "the WCS cannot follow pixels that were picked one by one. "
-            f"Cut with slices, or drop the WCS with del da.attrs[{_wcs.HEADER!r}]."
+            f"Cut with slices, or drop the WCS with del da.attrs[{wcs.HEADER!r}]."
         )
     new = [dim for dim in image.dims if dim not in axes.values()]
-    last = _wcs.original(image).header.get("NAXIS", 0) if new else max(axes)
+    last = wcs.original(image).header.get("NAXIS", 0) if new else max(axes)
     order = [axes.get(axis, f"_{axis}") for axis in range(last, 0, -1)]
     whole = image.expand_dims([dim for dim in order if dim not in image.dims])
     return whole.transpose(*new, *order)
@@ -49,7 +50,7 @@ def _stored_type(dtype: np.dtype) -> np.dtype:
     return next(each for each in fitting if each.kind == "f" or dtype.kind != "f")
 
 
-def _header(image: xr.DataArray, old: _wcs.Description, zero: int, notes: list[str]) -> Header:
+def _header(image: xr.DataArray, old: wcs.Description, zero: int, notes: list[str]) -> Header:
     on_disk, cards = _stored_type(image.dtype), old.header
     bits = next(bits for bits, code in TYPES.items() if np.dtype(code) == on_disk)
     header = require("astropy.io.fits", "fits").Header(
@@ -77,10 +78,10 @@ def _header(image: xr.DataArray, old: _wcs.Description, zero: int, notes: list[s
 
 
 def write(image: xr.DataArray, path: str, notes: list[str], progress: bool | None) -> None:
-    if _geo.grid_mapping(image.coords):
+    if geo.grid_mapping(image.coords):
         _checks.warn("FITS does not keep a CRS or a place on the ground; GeoTIFF and zarr do")
-    described, ordered = _wcs.current(image), _in_file_order(image)
-    described = _wcs.on_axes(described, ordered.ndim)
+    described, ordered = wcs.current(image), _in_file_order(image)
+    described = wcs.on_axes(described, ordered.ndim)
     zero = _SIGN if image.dtype.kind == "u" and image.dtype.itemsize == 8 else 0
     header = _header(ordered, described, zero, notes).tostring().encode("ascii")
     array = ordered.data[None] if ordered.ndim == 1 else ordered.data
@@ -89,7 +90,7 @@ def write(image: xr.DataArray, path: str, notes: list[str], progress: bool | Non
     with open(path, "wb") as file:
         file.truncate(end := -(-pixels.end // RECORD) * RECORD)
         file.seek(end)
-        file.write(_wcs.as_file(described.tables)[RECORD:])
+        file.write(wcs.as_file(described.tables)[RECORD:])
     pixels.fill(array, progress)
     with open(path, "r+b") as file:
         file.write(header)  # last, so that an unfinished file is no FITS file

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xwave.chunked.graph import LazyArray
-from xwave.io.sinks import Sink, store
+from xwave.io.writing.sinks import Sink, store
 from xwave.kernels.grid import Place
 
 

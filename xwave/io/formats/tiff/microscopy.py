@@ -11,7 +11,8 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _geo
+from xwave import _checks
+from xwave.positions import geo
 from xwave.transforms import axes
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ def letters(image: xr.DataArray, leading: tuple[Hashable, ...]) -> str | None:
 def is_stack(image: xr.DataArray) -> bool:
     """Whether it is a microscope's, and no map. Its plane comes last."""
     *leading, y, x = image.dims
-    if _geo.grid_mapping(image.coords) or letters(image, tuple(leading)) is None:
+    if geo.grid_mapping(image.coords) or letters(image, tuple(leading)) is None:
         return False
     if x in image.coords and "units" in image[x].attrs:
         return symbol(image[x].attrs["units"]) in _LENGTHS

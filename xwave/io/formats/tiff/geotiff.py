@@ -12,12 +12,12 @@ from typing import Any, BinaryIO
 import numpy as np
 import xarray as xr
 
-from xwave import _geo
 from xwave._extras import require
 from xwave.io.arrays import FileArray
 from xwave.io.location import Location
 from xwave.io.streams import Stream
 from xwave.kernels.grid import Place
+from xwave.positions import geo
 
 Raster = Any  # an open rasterio dataset
 
@@ -93,12 +93,12 @@ def _placed(image: xr.DataArray, source: Raster, location: Location) -> xr.DataA
     """With the coordinates by which `_geo` follows a cut."""
     (height, width), transform = source.shape, source.transform
     if source.gcps[0] or source.rpcs:
-        for name, dim, n in zip(_geo.PIXELS, "xy", (width, height)):
-            image.coords[name] = (dim, np.arange(n), {_geo.AXIS: dim})
+        for name, dim, n in zip(geo.PIXELS, "xy", (width, height)):
+            image.coords[name] = (dim, np.arange(n), {geo.AXIS: dim})
     if source.rpcs:
         image.coords["spatial_ref"].attrs["rpcs"] = json.dumps(source.rpcs.to_dict())
     if transform.b or transform.d:
-        for name, row in zip(_geo.POSITIONS, (transform[:3], transform[3:6])):
+        for name, row in zip(geo.POSITIONS, (transform[:3], transform[3:6])):
             positions = _Positions(location, source.shape, np.dtype(float), row)
             image.coords[name] = positions.variable(("y", "x"))
     elif not transform.is_identity:

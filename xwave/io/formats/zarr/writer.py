@@ -21,11 +21,11 @@ from xwave.chunked.computing import Memory
 from xwave.chunked.graph import Array, LazyArray, block_shape, fingerprint
 from xwave.chunked.layers import describing, placeholder
 from xwave.chunked.planes import chunked_as
-from xwave.io import zarr_attrs
 from xwave.io.chunking import good_chunks
+from xwave.io.formats.zarr import attrs as zarr_attrs
 from xwave.io.location import ZARR_MARKERS, Location
-from xwave.io.sinks import Sink, store
-from xwave.io.staging import sync
+from xwave.io.writing.sinks import Sink, store
+from xwave.io.writing.staging import sync
 from xwave.kernels.grid import Index, Place, regular
 from xwave.kernels.window import compact
 from xwave.transforms.axes import choose_dims

@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xwave import _checks, _geo, _wcs
+from xwave import _checks
 from xwave._extras import require
-from xwave.io import microscopy, stack_writer
-from xwave.io.geotiff import open_raster, quietly
+from xwave.io.formats.tiff import microscopy, stack_writer
+from xwave.io.formats.tiff.geotiff import open_raster, quietly
+from xwave.io.formats.tiff.reader import WORLD_FILES
 from xwave.io.location import Location
-from xwave.io.raw_writer import RawFile
-from xwave.io.tiff_reader import WORLD_FILES
+from xwave.io.writing.raw import RawFile
+from xwave.positions import geo, wcs
 from xwave.transforms.axes import choose_dims, spatial_pair
 
 _MAX_BANDS = 65535
@@ -117,17 +118,17 @@ def write(
             f"a TIFF needs two spatial dimensions, got {image.dims}; save to zarr or FITS"
         )
     image = image.transpose(..., *plane)
-    if _wcs.has_sky(image):
+    if wcs.has_sky(image):
         _checks.warn("TIFF does not keep a place on the sky; FITS and zarr do")
     if kind == "ome" or (not kind and microscopy.is_stack(image)):
-        if _geo.grid_mapping(image.coords):
+        if geo.grid_mapping(image.coords):
             _checks.warn("OME-TIFF does not keep a place on the ground; GeoTIFF and zarr do")
         return stack_writer.write(image, path, kind == "ome", progress)
     if (count := math.prod(image.shape[:-2])) > _MAX_BANDS:
         raise ValueError(f"a TIFF holds at most {_MAX_BANDS} planes, got {count}; save to zarr")
     least = {"f": "float32", "b": "uint8"}.get(image.dtype.kind, image.dtype.name)
     dtype = np.result_type(image.dtype, least)
-    place = _geo.placement(image, *plane)
+    place = geo.placement(image, *plane)
     with tempfile.TemporaryDirectory(dir=os.path.dirname(path)) as folder:
         raw = os.path.join(folder, "raw.tif")
         with _explained("lay out"):

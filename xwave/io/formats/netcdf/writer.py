@@ -11,11 +11,11 @@ from xwave._extras import require
 from xwave.chunked.graph import LazyArray
 from xwave.chunked.layers import describing, placeholder
 from xwave.chunked.planes import with_axis
-from xwave.io import zarr_attrs
-from xwave.io.netcdf import AS_JSON
-from xwave.io.raw_writer import RawFile
-from xwave.io.sinks import Sink, store
-from xwave.io.zarr_writer import in_regular_chunks, is_large, label_encoding
+from xwave.io.formats.netcdf.reader import AS_JSON
+from xwave.io.formats.zarr import attrs as zarr_attrs
+from xwave.io.formats.zarr.writer import in_regular_chunks, is_large, label_encoding
+from xwave.io.writing.raw import RawFile
+from xwave.io.writing.sinks import Sink, store
 
 
 def _storable(value: object) -> bool:

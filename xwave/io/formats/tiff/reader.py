@@ -15,8 +15,9 @@ import xarray as xr
 import zarr
 
 from xwave._extras import require
-from xwave.io import frames, geotiff, microscopy
 from xwave.io.arrays import FileArray, RawArray, pick
+from xwave.io.formats import frames
+from xwave.io.formats.tiff import geotiff, microscopy
 from xwave.io.location import Location
 from xwave.io.streams import Stream
 from xwave.kernels.grid import Place

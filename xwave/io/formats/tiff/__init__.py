@@ -1,0 +1,1 @@
+"""TIFF, for maps and for microscopes."""

@@ -1,0 +1,1 @@
+"""What makes a save safe, whatever its format: staging, locks and resuming."""
