@@ -20,6 +20,18 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def has_unit(value: object) -> bool:
+    """Whether it is a quantity, of pint or of astropy."""
+    traits = [("magnitude", "units"), ("to_value", "unit")]
+    return any(all(hasattr(type(value), name) for name in own) for own in traits)
+
+
+def refuse_unit(name: str, value: object) -> None:
+    items = value if isinstance(value, list | tuple) else [getattr(value, "variable", value)]
+    if any(has_unit(getattr(item, "_data", item)) or has_unit(item) for item in items):
+        raise TypeError(f"{name} takes bare numbers, not a quantity with units; got {value!r}")
+
+
 def whole(name: str, value: object, low: int, high: int) -> int:
     message = f"{name} must be a whole number from {low} to {high}, got {value!r}"
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -31,6 +43,7 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 
 def number(name: str, value: object, *, positive: bool = False, signed: bool = False) -> float:
     """A finite number: at least 0, unless `signed`; above 0 if `positive`."""
+    refuse_unit(name, value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     return float(numbers(name, value, positive=positive, signed=signed)[0])
@@ -38,6 +51,7 @@ def number(name: str, value: object, *, positive: bool = False, signed: bool = F
 
 def numbers(name: str, value: object, *, positive: bool = False, signed: bool = True) -> np.ndarray:
     """A number or a flat sequence of them, as a finite float64 vector."""
+    refuse_unit(name, value)
     try:
         array = np.atleast_1d(np.asarray(value))
     except ValueError:

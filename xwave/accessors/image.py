@@ -578,12 +578,13 @@ class ImageAccessor:
         0  40.5  20.0  100.0  2.0
         """
         from xwave.detection.image import Request, detect
+        from xwave.io.joined import with_true_header
         from xwave.io.writing.provenance import note_searched
 
         note_searched(self._image, sigma, gain, offset, background, exposure)
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)
-        return detect(self._image, request, progress)
+        return detect(with_true_header(self._image), request, progress)
 
     @allowing_empty
     def segment(
@@ -627,6 +628,7 @@ class ImageAccessor:
 
         Its axes are the file's, in the file's order.
         """
+        from xwave.io.joined import with_true_header
         from xwave.positions.wcs import wcs
 
-        return wcs(self._image)
+        return wcs(with_true_header(self._image))

@@ -77,7 +77,8 @@ class TransformAccessor(VariableMethods):
         array([ 0., -1., -4., 26., -4., -1.,  0.])
         """
         planes = self._planes()
-        return planes.labels.image(planes.rebuild(weights, smooth))
+        labels = planes.labels if smooth else planes.labels.of_differences()
+        return labels.image(planes.rebuild(weights, smooth))
 
     @_also_for_each_child
     def filter(

@@ -97,7 +97,7 @@ def in_batches(
 ) -> Iterator[Batch]:
     """The blocks of `arrays`, once their statistics are measured and stand in the graph."""
     arrays, memory = list(map(cullable, arrays)), {} if memory is None else memory
-    graph, names = HighLevelGraph.merge(*(a.dask for a in arrays)), [a.name for a in arrays]
+    graph, names = graph_of(arrays), [a.name for a in arrays]
     for name, each in _reductions(graph, names).items():
         graph = _with_values(graph, each, known) if (known := memory.get(name)) else graph
     passes = list(_in_passes(graph, names))
@@ -143,8 +143,5 @@ def collect(
     return [item for _, item in _blocks_of(in_batches([blocks], label, progress, None, wide))]
 
 
-def contents(arrays: Sequence[LazyArray]) -> Iterator[tuple[object, bool]]:
-    """Each layer of the arrays' graph, and whether its tasks have no input."""
-    graph = HighLevelGraph.merge(*(cullable(array).dask for array in arrays))
-    for name, layer in sorted(graph.layers.items()):
-        yield layer, not graph.dependencies[name]
+def graph_of(arrays: Sequence[LazyArray]) -> HighLevelGraph:
+    return HighLevelGraph.merge(*(cullable(array).dask for array in arrays))

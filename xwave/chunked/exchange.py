@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xwave.chunked import layers
-from xwave.chunked.graph import LazyArray, is_lazy, library, meta, name_for
+from xwave.chunked.graph import LazyArray, fingerprint, is_lazy, library, meta, name_for
 from xwave.chunked.patches import Patch, Source, by_patch, laid_out
 from xwave.chunked.planes import chunked_as
 from xwave.chunked.tiling import Argument, OwnWindow, Tiling, Whole, array_of
@@ -64,10 +64,6 @@ class _Call:
         self.function, self.given, self.dtype = step.function, step.given, step.dtype
         self.chunks = tuple(c[p.start : p.stop] for c, p in zip(step.chunks, patch))
         self.spans = [s[p.start : p.stop] for s, p in zip(step.spans, patch[-len(step.spans) :])]
-        self.__name__, self._token = step.name.partition("-")[0], (step.name, repr(patch))
-
-    def __dask_tokenize__(self) -> object:
-        return self._token
 
     def __call__(self, *blocks: np.ndarray, block_id: Index) -> object:
         window = tuple(spans[i] for spans, i in zip(self.spans, block_id[-len(self.spans) :]))
@@ -132,6 +128,7 @@ class _Step:
             align_arrays=False,
             allow_rechunk=False,
             chunks=call.chunks,
+            name=f"{self.name}-{fingerprint(repr(patch))}",
             meta=meta(len(patch), self.dtype),
         )
 

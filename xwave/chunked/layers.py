@@ -5,6 +5,7 @@ assumptions fail, `can_defer` is False, and the other modules make plain dask ca
 """
 
 import itertools
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
@@ -16,10 +17,10 @@ from dask.array import wrap
 from dask.array.core import Array as GraphArray
 from dask.array.core import store
 from dask.array.optimization import optimize
-from dask.blockwise import Blockwise
+from dask.blockwise import Blockwise, BlockwiseDep
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import Alias, GraphNode
+from dask.task_spec import Alias, DataNode, GraphNode, Task
 from dask.typing import Key
 from numpy.typing import DTypeLike
 
@@ -226,6 +227,17 @@ def describing() -> Iterator[None]:
         yield
     finally:
         da.store = own
+
+
+def essence(item: Any) -> object:
+    """Of a task or a layer: what decides its results, without its caches. Else `item` itself."""
+    if isinstance(item, Task | DataNode):
+        return (item.func, item.args, item.kwargs) if isinstance(item, Task) else (item.value,)
+    if isinstance(item, Layer | BlockwiseDep):
+        state = getattr(item, "layer", getattr(item, "mapping", None))
+        own = {k: v for k, v in vars(item).items() if not re.match("_|has_|.*annotations", k)}
+        return own if state is None else essence(state)
+    return item
 
 
 class Detaching(np.ndarray):

@@ -94,7 +94,7 @@ def stack(planes: Sequence[Array]) -> Array:
     if first is None:
         return np.stack(list(planes))
     lazy = [chunked_as(plane, first.chunks, first) for plane in planes]
-    name = f"stack-{fingerprint([plane.name for plane in lazy])}"
+    name = f"planes-{fingerprint([plane.name for plane in lazy])}"
     work = partial(_stacked_patch, [*map(own_blocks, first.chunks)])
     dtype = np.result_type(*(plane.dtype for plane in lazy))
     lazy = [plane.astype(dtype) for plane in lazy]

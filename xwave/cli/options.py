@@ -117,6 +117,11 @@ dims = option(
 variable = option(
     "--variable", "--hdu", metavar="NAME", help="Which image of INPUT: a variable or a FITS HDU."
 )
+mask = option(
+    "--mask",
+    metavar="PATH",
+    help="A file, or an HDU or variable of INPUT, that is not 0 where there is no data; or none.",
+)
 storage_options = option(
     "--storage-options", type=_json_object, metavar="JSON", help="For URLs, as fsspec takes them."
 )
@@ -155,6 +160,7 @@ def job(output: str = "OUTPUT") -> Decorator:
             metavar="VALUES",
             help="Values of INPUT that are gaps, beside those that it declares; or none.",
         ),
+        mask,
         option(
             "--chunks",
             type=click.IntRange(1),
@@ -192,6 +198,7 @@ class Job:
     dims: list[str] | None
     variable: str | None
     missing: list[float] | None
+    mask: str | None
     chunks: int | None
     storage_options: dict[str, object] | None
     cog: bool
@@ -328,10 +335,13 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     work.protect(work.source, work.outputs[1:])  # `save` itself knows what an image is made of
     for count, output in enumerate(work.outputs):
         work.protect(output, work.outputs[:count])
+    if work.mask:
+        work.protect(work.mask)
     options["dims"] = work.dims
     open_as: dict[str, Any] = {
         "dims": work.dims,
         "missing": work.missing,
+        "mask": False if work.mask == "none" else work.mask,
         "storage_options": work.storage_options,
     }
     image = xwave.open_dataarray(work.source, work.variable, **open_as)

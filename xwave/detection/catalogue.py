@@ -8,7 +8,7 @@ import xarray as xr
 
 from xwave.detection import header
 from xwave.detection.fluxes import fluxes, with_light_counted_once
-from xwave.detection.photometry import POOR_FIT, Table
+from xwave.detection.photometry import POOR_FIT, SATURATED, Table
 from xwave.detection.positions import world_coordinates
 from xwave.detection.shapes import CENTRE, LOGS, axes_of
 from xwave.transforms.labels import Labels
@@ -52,6 +52,9 @@ def catalogue(
     table = {name: column[order] for name, column in table.items()}
     periods = [image.sizes[dim] * (mode == "wrap") for dim, mode in zip(labels.dims, modes)]
     columns = _columns(with_light_counted_once(table, periods), image, labels)
+    header.check_saturation(
+        image, (table["peak"] + table["background"])[table["flags"] & SATURATED > 0]
+    )
     shape = [image.sizes[dim] for dim in labels.batch]
     indices = np.unravel_index(table["element"], shape) if shape else ()
     pixels = {dim: values[order] for dim, values in pixels.items()} | dict(
@@ -61,7 +64,7 @@ def catalogue(
     world = world_coordinates(image, labels.dims, pixels)
     frame = pd.DataFrame(_with_labels(columns, {"batch": batch, "world": world}))
     if "units" in labels.attrs:
-        frame.attrs["units"] = str(labels.attrs["units"])
+        frame.attrs["units"] = str(labels.of_differences().attrs["units"])
     return frame
 
 

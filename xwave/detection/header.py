@@ -3,18 +3,22 @@
 import math
 import re
 from collections.abc import Hashable, Sequence
+from numbers import Real
 
+import numpy as np
 import xarray as xr
 
 from xwave import _checks
 from xwave.positions import wcs
 
+SATURATION = "saturation"  # in attrs; it overrules the header
+_OVERSHOOT = 2  # of a stated saturation: flat-fielding raises no sample further
 _NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[EeDd][-+]?\d+)?)"
 
 
 def _numbers(image: xr.DataArray, pattern: str) -> list[float]:
     """From the last card that matches."""
-    text = str(image.attrs.get(wcs.HEADER, ""))
+    text = wcs.text_of(image)
     found = (re.match(pattern, text[i : i + 80]) for i in reversed(range(0, len(text), 80)))
     match = next(filter(None, found), None)
     return [float(each.upper().replace("D", "E")) for each in match.groups()] if match else []
@@ -22,7 +26,20 @@ def _numbers(image: xr.DataArray, pattern: str) -> list[float]:
 
 def saturation(image: xr.DataArray) -> float:
     """The value from which samples are saturated; inf if none is stated."""
+    if isinstance(own := image.attrs.get(SATURATION), Real):
+        return float(own)
     return next((v for v in _numbers(image, f"SATURATE{_NUMBER}") if v > 0), math.inf)
+
+
+def check_saturation(image: xr.DataArray, peaks: np.ndarray) -> None:
+    """The header outlives arithmetic on the image, which its SATURATE does not."""
+    level, top = saturation(image), np.fmax.reduce(peaks, initial=-math.inf)
+    as_opened = "source" in image.encoding  # arithmetic drops the encoding
+    if SATURATION not in image.attrs and top >= level * (_OVERSHOOT if as_opened else 1):
+        _checks.warn(
+            f"sources are flagged by the header's SATURATE of {level:g}, and reach {top:.3g}. If "
+            f"the image has been rescaled, give the true level, or inf, as attrs[{SATURATION!r}]."
+        )
 
 
 def beam_area(image: xr.DataArray, dims: Sequence[Hashable]) -> float | None:

@@ -3,20 +3,24 @@
 import math
 import pickle
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
-from xwave.io.location import Location
+from xwave.io.location import Location, Mark
 from xwave.io.streams import Stream
 from xwave.kernels.grid import Place
 from xwave.transforms.gaps import Gaps
 
 BAND_BYTES = 2**25  # the most that is read at once where only whole rows can be
 _WORTH_SKIPPING = 2**20  # unwanted bytes that take longer than another request
+
+
+class Unreadable(OSError, ValueError):
+    """Libraries report a damaged file as either."""
 
 
 @dataclass
@@ -46,8 +50,11 @@ class FileArray(xr.backends.BackendArray):
         if all(ranges):
             try:
                 block = self.read(tuple(slice(r[0], r[-1] + 1) for r in ranges))
+            except MemoryError:
+                raise
             except Exception as error:
-                raise OSError(f"cannot read {self.location}: {error}") from error
+                cause = str(error).removeprefix(f"cannot read {self.location}: ")
+                raise Unreadable(f"cannot read {self.location}: {cause}") from error
             block = block[tuple(slice(None, None, r.step) for r in ranges)]
         else:
             block = np.empty([len(r) for r in ranges])
@@ -138,18 +145,34 @@ class RawArray(FileArray):
 
 
 @dataclass
-class Masked(FileArray):
-    """A lazy variable, with NaN in its gaps."""
+class Opened(FileArray):
+    """A lazy variable with NaN in its gaps, read only while its files are as they were opened."""
 
     values: xr.Variable
-    gaps: Gaps
+    marks: Mapping[Location, Mark]  # of the files that say how its values are laid out
+    gaps: Gaps = field(default_factory=Gaps)
     companions: Sequence[Location] = ()
+    mask: xr.Variable | None = None  # not 0 in further gaps; along some of the same dimensions
+    sky: str | None = None  # tells its WCS from those of other frames
 
     def __dask_tokenize__(self) -> bytes:
         return pickle.dumps(self)  # dask would otherwise hash the values, by reading them all
 
     def read(self, window: Place) -> np.ndarray:
-        return self.gaps.mask(self.values[window].to_numpy())
+        try:
+            block = self.values[window].to_numpy()
+        finally:  # a change is also the likeliest cause of any error
+            self._check()
+        if self.mask is None:
+            return self.gaps.mask(block) if self.gaps else block
+        part = self.mask.isel(dict(zip(self.values.dims, window)), missing_dims="ignore").compute()
+        hidden = (part != 0).set_dims(self.values.dims).to_numpy()
+        return np.where(hidden, np.nan, self.gaps.mask(block))
+
+    def _check(self) -> None:
+        for file, mark in self.marks.items():
+            if not mark.agrees(file.mark()):
+                raise OSError(f"{file} has changed since it was opened; open it again")
 
     def locations(self) -> list[Location]:
         return [self.location, *self.companions]

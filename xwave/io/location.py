@@ -1,6 +1,7 @@
 """A path or a URL. Names are literal: no call here reads `*`, `?` or `[...]` as a pattern."""
 
 import os
+import platform
 import posixpath
 import re
 import shutil
@@ -9,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 import fsspec
@@ -30,6 +31,16 @@ ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 # What file systems call the things that change with a file's content.
 _VERSION_MARKS = ("mtime", "created", "ETag", "etag", "generation", "Last-Modified", "LastModified")
 _REQUESTS = 16  # at once, to an object store
+
+
+class Mark(NamedTuple):
+    content: object
+    # A file may be replaced within one tick of the clock. But its number is only one machine's.
+    host: str = ""
+    inode: int = 0
+
+    def agrees(self, other: "Mark") -> bool:
+        return self == other if self.host == other.host else self.content == other.content
 
 
 @dataclass(frozen=True)
@@ -113,7 +124,11 @@ class Location:
 
     def write(self, data: bytes, exclusive: bool = False) -> None:
         fs, path = self.resolved()
-        fs.pipe_file(path, data, **({"mode": "create"} if exclusive else {}))
+        if exclusive and self.local:  # fsspec would look first and then write
+            with fs.open(path, "xb") as file:
+                file.write(data)
+        else:
+            fs.pipe_file(path, data, **({"mode": "create"} if exclusive else {}))
 
     def files(self) -> dict[str, Options]:
         """Every file below, by its relative name. A file's own name is the empty one."""
@@ -138,7 +153,7 @@ class Location:
         """Delete these files below it, or all of it."""
         fs, path = self.resolved()
         if names is not None:
-            _each(lambda name: fs.rm_file(f"{path}/{name}" if name else path), names)
+            _each(lambda name: _delete(fs, f"{path}/{name}" if name else path), names)
         elif self.local and os.path.isdir(self.url):
             shutil.rmtree(self.url)
         elif self.local:
@@ -169,6 +184,13 @@ class Location:
         if not marks or not all(marks.values()):
             return None
         return fingerprint(sorted((name, files[name]["size"], marks[name]) for name in files))
+
+    def mark(self) -> "Mark":
+        """A quick `stamp` of one file, which is the same as long as it has the same bytes."""
+        if not self.local:
+            return Mark(self.stamp())
+        found = os.stat(self.url)
+        return Mark((found.st_size, found.st_mtime_ns), platform.node(), found.st_ino)
 
     def _names(self) -> set[tuple[str, str]]:
         """Each (protocol, path) that it may stand for, however it was spelt."""
@@ -207,6 +229,25 @@ class Location:
         if self.url.startswith("zip://"):  # older versions of fsspec report a missing member so
             store.allowed_exceptions += (KeyError,)
         return store
+
+
+def _delete(fs: AbstractFileSystem, path: str) -> None:
+    with suppress(FileNotFoundError):  # a request that lost its reply may have been sent again
+        fs.rm_file(path)
+
+
+def rename(old: str, new: str) -> None:
+    """NFS may send a rename again, and then report that the file is missing."""
+    os.stat(old)
+    try:
+        os.replace(old, new)
+    except FileNotFoundError:
+        if (
+            os.path.lexists(old)
+            or not os.path.lexists(new)
+            or not os.path.isdir(os.path.dirname(old))
+        ):
+            raise
 
 
 def _each(request: Callable[[str], object], names: Iterable[str]) -> None:

@@ -1,23 +1,30 @@
 """From a path or a URL to a lazy array."""
 
+import math
+import os
+import re
 import uuid
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from xarray.core.types import T_Chunks
 
 from xwave import _checks
 from xwave.chunked.graph import fingerprint
-from xwave.io.arrays import Masked, SeveralImages
+from xwave.io import joined
+from xwave.io.arrays import Opened, SeveralImages
 from xwave.io.chunking import good_chunks
 from xwave.io.formats import frames
 from xwave.io.formats import table as formats
 from xwave.io.formats.netcdf import reader as netcdf
 from xwave.io.formats.zarr import attrs as zarr_attrs
 from xwave.io.formats.zarr import reader as zarr_reader
-from xwave.io.location import ZARR_MARKERS, Location, Options, PathLike
+from xwave.io.location import ZARR_MARKERS, Location, Mark, Options, PathLike
 from xwave.io.streams import Stream
 from xwave.io.writing.staging import Staging
 from xwave.kernels.window import float_type
@@ -26,6 +33,10 @@ from xwave.transforms.axes import Dims, choose_dims
 from xwave.transforms.base import Decimated
 from xwave.transforms.collections import members
 from xwave.transforms.layout import Result, described
+
+Mask = PathLike | ArrayLike | xr.DataArray | Literal[False] | None
+
+_MOST_LISTED = 10_000  # chunks
 
 
 def _identify(location: Location) -> tuple[formats.Format, Stream] | None:
@@ -62,7 +73,7 @@ def _naming(location: Location, format_name: str | None = None) -> Iterator[None
     """Whatever a library raises on a bad file, say which file."""
     try:
         yield
-    except (ImportError, Warning):
+    except (ImportError, MemoryError, Warning):
         raise
     except SeveralImages as error:
         raise SeveralImages(f"cannot open {location}: {error}", error.names) from None
@@ -91,29 +102,95 @@ def _read(location: Location, variable: str | int | None, zeros_settled: bool) -
     return image
 
 
-def _with_gaps(image: xr.DataArray, location: Location, missing: Sequence[float]) -> xr.DataArray:
-    """With NaN wherever the file, or the caller, says that there is no data."""
-    kept_whole = image.encoding.pop("integers", False)
+class _Source(NamedTuple):
+    """Where the values of a variable lie."""
+
+    folder: Location  # its own in a store; else the file
+    marks: dict[Location, Mark]
+
+    @classmethod
+    def of(cls, variable: xr.Variable, location: Location) -> "_Source":
+        files = [location, *map(Location.of, variable.encoding.get("companions", ()))]
+        if (path := variable.encoding.pop(zarr_reader.PATH, None)) is not None:
+            location /= path
+            files = [next(file for name in ZARR_MARKERS if (file := location / name).exists())]
+        return cls(location, {file: file.mark() for file in files})
+
+    def version(self, variable: xr.Variable) -> object:
+        """For dask's name, which must change with the values. A long listing is not worth it."""
+        if self.folder in self.marks:
+            stamps = [file.stamp() for file in self.marks]
+        else:
+            pieces = variable.encoding.get("preferred_chunks", {})
+            count = variable.size / math.prod(np.max(n) for n in pieces.values())
+            stamps = [self.folder.stamp() if count <= _MOST_LISTED else None]
+        return [stamp or uuid.uuid4().hex for stamp in stamps]
+
+
+def _guard(holder: xr.Dataset | xr.DataArray, location: Location) -> list[object]:
+    """Have the lazy variables, or an image's coordinates, check their files as they are read."""
+    versions = []
+    variables = holder.variables if isinstance(holder, xr.Dataset) else holder.coords.variables
+    for variable in variables.values():
+        if variable.ndim and variable.dtype.kind in "biufc" and not variable._in_memory:
+            source = _Source.of(variable, location)
+            versions.append(source.version(variable))
+            guarded = Opened(location, variable.shape, variable.dtype, copy(variable), source.marks)
+            variable.data = guarded.variable(variable.dims)._data
+        variable.encoding.pop(zarr_reader.PATH, None)
+    return versions
+
+
+def _opened(
+    image: xr.DataArray, location: Location, missing: Sequence[float], mask: xr.DataArray | None
+) -> tuple[xr.DataArray, list[object]]:
+    """With NaN wherever the file, or the caller, says that there is no data; and its version."""
+    source = _Source.of(image.variable, location)
+    versions = [*_guard(image, location), source.version(image.variable)]
     found = gaps.declared(image).also(missing)
-    if not found or (kept_whole and not missing):
-        return image
-    others = [Location.of(url) for url in image.encoding.get("companions", ())]
-    values = Masked(location, image.shape, float_type(image.dtype), image.variable, found, others)
-    attrs = gaps.without_declarations(image.attrs)
-    masked = xr.DataArray(values.variable(image.dims, attrs=attrs), image.coords, name=image.name)
-    # Whatever writes it next must be able to store NaN.
-    packing = ("dtype", "scale_factor", "add_offset", "_Unsigned", "missing_value")
-    masked.encoding = {k: v for k, v in image.encoding.items() if k not in packing}
-    masked.encoding["_FillValue"] = np.nan
-    return masked
+    if image.encoding.pop("integers", False) and not missing and mask is None:
+        found = gaps.Gaps()
+    if not (has_gaps := bool(found) or mask is not None) and image.variable._in_memory:
+        return image, versions
+    others = [*image.encoding.get("companions", ())]
+    if mask is not None:
+        others += filter(None, [mask.encoding.get("source"), *mask.encoding.get("companions", ())])
+    values = Opened(
+        location, image.shape, float_type(image.dtype) if has_gaps else image.dtype, image.variable,
+        source.marks, found, [Location.of(url, location.options) for url in others],
+        None if mask is None else _fitted(mask, image), joined.note_opened(image),
+    )  # fmt: skip
+    attrs, encoding = image.attrs, image.encoding | ({"companions": others} if others else {})
+    if has_gaps:  # whatever writes it next must be able to store NaN
+        packing = ("dtype", "scale_factor", "add_offset", "_Unsigned", "missing_value")
+        encoding = {k: v for k, v in encoding.items() if k not in packing} | {"_FillValue": np.nan}
+        attrs = gaps.without_declarations(attrs)
+    opened = xr.DataArray(values.variable(image.dims, attrs=attrs), image.coords, name=image.name)
+    opened.encoding = encoding
+    return opened, versions
 
 
-def _version(location: Location, image: xr.DataArray) -> list[str]:
-    """Listing a whole store would slow every open. `save` does that, when it matters."""
-    markers = (location / name for name in ZARR_MARKERS)
-    first = next((marker for marker in markers if marker.exists()), location)
-    files = [first, *map(Location.of, image.encoding.get("companions", ()))]
-    return [file.stamp() or uuid.uuid4().hex for file in files]
+def _fitted(mask: xr.DataArray, image: xr.DataArray) -> xr.Variable:
+    """Two files name their axes as they please. So failing names, the last axes go by size."""
+    if mask.dtype.kind not in "biuf":
+        raise TypeError(f"mask must be booleans or numbers, got {mask.dtype}")
+    own = mask.variable.squeeze()
+    if {*own.sizes.items()} <= {*image.sizes.items()}:
+        return own
+    long = [dim for dim, n in image.sizes.items() if n > 1][-own.ndim :]
+    if own.shape != tuple(image.sizes[dim] for dim in long):
+        raise ValueError(f"mask has shape {mask.shape}, but the image has {dict(image.sizes)}")
+    return xr.Variable(long, own._data)
+
+
+def _mask_for(location: Location, mask: Mask, options: Options | None) -> xr.DataArray | None:
+    if mask is None or mask is False:
+        return None
+    if not isinstance(mask, str | os.PathLike):
+        return xr.DataArray(mask)
+    if Location.of(mask, options).exists() or re.search(r"[./\\]\w+$", os.fspath(mask)):
+        return open_dataarray(mask, chunks=None, mask=False, storage_options=options)
+    return open_dataarray(location.url, os.fspath(mask), None, mask=False, storage_options=options)
 
 
 def open_dataarray(
@@ -123,6 +200,7 @@ def open_dataarray(
     *,
     dims: Dims = None,
     missing: float | Sequence[float] | None = None,
+    mask: Mask = None,
     storage_options: Options | None = None,
 ) -> xr.DataArray:
     """Open an image lazily: zarr, FITS, TIFF, GeoTIFF, netCDF, PNG, JPEG or .npy.
@@ -143,6 +221,10 @@ def open_dataarray(
     missing : float or sequence of float, optional
         Values that are gaps, beside those that the file declares. It also settles what a zarr 2
         ``fill_value`` of 0 means: ``0`` makes zeros gaps, and ``[]`` keeps them as data.
+    mask : str, path or array, optional
+        Pixels where this is not 0 are gaps. It is a file, the name of an HDU or a variable in the
+        same file, or an array; of the image's shape, or that of its last axes. False says that a
+        mask which the file holds is not wanted.
     storage_options : dict, optional
         For fsspec.
 
@@ -158,9 +240,18 @@ def open_dataarray(
     location = files[0] if files else Location.of(path_or_url, storage_options)  # type: ignore[arg-type]
     given = missing is not None and np.size(missing)
     values = _checks.numbers("missing", missing).tolist() if given else []
-    each = [
-        _with_gaps(_read(f, variable, missing is not None), f, values) for f in files or [location]
-    ]
+    each, versions = [], []
+    for file in files or [location]:
+        frame = _read(file, variable, missing is not None)
+        if (unused := frame.encoding.pop("mask", None)) and mask is None:
+            _checks.warn(
+                f"{file} has the mask {unused!r}, which is not applied. To make gaps of its pixels "
+                f"that are not 0, use mask={unused!r} (--mask {unused}); "
+                "mask=False (--mask none) confirms this."
+            )
+        frame, version = _opened(frame, file, values, own := _mask_for(file, mask, storage_options))
+        each.append(frame)
+        versions.append([file.url, version, None if own is None else fingerprint(own)])
     image = frames.stacked(each, files) if files else each[0]
     image.encoding["source"] = location.url
     if chunks is None:
@@ -173,41 +264,40 @@ def open_dataarray(
         if len(chunks) != image.ndim:
             raise ValueError(f"chunks needs a size for each of {image.dims}, got {chunks}")
         chunks = dict(zip(image.dims, chunks))
-    token = fingerprint(
-        location.url, variable, values, _version(location, image), *map(str, files or ())
-    )
+    token = fingerprint(variable, values, versions)
     return image.chunk(chunks, name_prefix="open-", token=token)
 
 
-def _zarr_tree(location: Location) -> xr.DataTree:
+def _zarr_nodes(location: Location) -> dict[str, xr.Dataset]:
     options = zarr_reader.open_options(location)
-    tree = xr.open_datatree(location.zarr_store(), chunks={}, decode_coords="all", **options)
-    for node in tree.subtree:
-        node.attrs = zarr_attrs.decoded(node.attrs)
-        for variable in node.variables.values():
-            variable.attrs = zarr_attrs.decoded(variable.attrs)
-    return tree
-
-
-def _netcdf_tree(stream: Stream) -> xr.DataTree:
-    nodes, at = netcdf.groups(stream), stream.location
+    store = zarr_reader.store_at(location)
+    nodes = xr.open_groups(store, cache=False, decode_coords="all", **options)
     for path, dataset in nodes.items():
-        chunks: dict[Hashable, int] = {}
-        for image in sorted(dataset.values(), key=lambda image: image.ndim):
-            plane = image.isel(scale=0, missing_dims="ignore")
-            chunks |= (
-                good_chunks(plane.sizes, choose_dims(plane, None), {}) if plane.size > 1 else {}
-            )
-        chunks |= {"scale": 1} if "detail" in dataset and "scale" in dataset.dims else {}
-        token = fingerprint(at.url, path, at.stamp() or uuid.uuid4().hex)
+        dataset.attrs = zarr_attrs.decoded(dataset.attrs)
+        for name, variable in dataset.variables.items():
+            variable.attrs = zarr_attrs.decoded(variable.attrs)
+            variable.encoding[zarr_reader.PATH] = f"{path}/{name}".strip("./")
+    return nodes
+
+
+def _chunked(dataset: xr.Dataset, location: Location, path: str, stored: bool) -> xr.Dataset:
+    """In its `stored` chunks, or in good ones."""
+    token = fingerprint(location.url, path, _guard(dataset, location))
+    chunks: dict[Hashable, int] = {}
+    for image in sorted(dataset.values(), key=lambda image: image.ndim):
+        plane = image.isel(scale=0, missing_dims="ignore")
+        chunks |= good_chunks(plane.sizes, choose_dims(plane, None), {}) if plane.size > 1 else {}
+    chunks |= {"scale": 1} if "detail" in dataset and "scale" in dataset.dims else {}
+    variables = {}
+    for name, variable in dataset.variables.items():
         # Scalars and labels are small, and some must be at hand to tell what the planes are.
-        small = {
-            n: c.compute()
-            for n, c in dataset.coords.variables.items()
-            if c.ndim < 2 and n not in dataset.xindexes
-        }
-        nodes[path] = dataset.chunk(chunks, name_prefix="open-", token=token).assign_coords(small)
-    return xr.DataTree.from_dict(nodes)
+        if name in dataset.coords and variable.ndim < 2:
+            variable.load()
+            continue
+        own = variable.encoding.get("preferred_chunks", {}) if stored else chunks
+        own = {dim: own.get(dim, -1) for dim in variable.dims}
+        variables[name] = variable.chunk(own, name=f"open-{fingerprint(token, name, own)}")
+    return dataset.assign(variables)
 
 
 def open_transform(path_or_url: PathLike, *, storage_options: Options | None = None) -> Result:
@@ -229,7 +319,10 @@ def open_transform(path_or_url: PathLike, *, storage_options: Options | None = N
                 "only zarr and netCDF keep a transform whole; open this with open_dataarray"
             )
     with _naming(location, "netCDF" if found else "zarr"), netcdf.in_groups():
-        tree = _netcdf_tree(found[1]) if found else _zarr_tree(location)
+        nodes = netcdf.groups(found[1]) if found else _zarr_nodes(location)
+        tree = xr.DataTree.from_dict(
+            {path: _chunked(each, location, path, not found) for path, each in nodes.items()}
+        )
         several = [described(each.attrs) for each in members(tree).values()]
         whole = several or isinstance(described(tree.attrs), Decimated)
         result = tree if whole else tree.to_dataset()

@@ -1,5 +1,6 @@
 """`save`: which format a result goes to, and in what form."""
 
+import datetime
 import os
 import re
 from collections.abc import Callable
@@ -9,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xwave import _checks
+from xwave.chunked.graph import fingerprint
+from xwave.io import joined
 from xwave.io.formats import catalogue
 from xwave.io.formats.fits import writer as fits_writer
 from xwave.io.formats.netcdf import writer as netcdf_writer
@@ -16,9 +19,10 @@ from xwave.io.formats.tiff import writer as tiff_writer
 from xwave.io.formats.zarr import ome as ome_zarr
 from xwave.io.formats.zarr.writer import Plan, in_regular_chunks
 from xwave.io.location import Location, Options, PathLike
-from xwave.io.writing import provenance
+from xwave.io.writing import losses, provenance
 from xwave.io.writing.provenance import Inputs
-from xwave.io.writing.staging import Job, Staging
+from xwave.io.writing.staging import Job, SavedStatistics, Staging
+from xwave.positions import wcs
 from xwave.transforms import gaps, quantities
 from xwave.transforms.labels import check_values
 
@@ -26,9 +30,14 @@ _FILES = {"FITS": r"\.(fits?|fts)$", "TIFF": r"\.tiff?$", "netCDF": r"\.nc4?$"}
 _NOT_WRITTEN = r"\.(h5|hdf5?|np[yz]|png|jpe?g|pdf|gz|fz|zip|csv|txt)$"
 
 
-def _marked(array: xr.DataArray) -> xr.DataArray:
+def _marked(array: xr.DataArray, unpack: bool) -> xr.DataArray:
     """With its gaps as every format can mark them: NaN, or one `_FillValue` among integers."""
-    found = gaps.declared(array := quantities.without_unit(array))
+    array = joined.with_true_header(quantities.without_unit(array))
+    if wcs.HEADER in array.attrs:
+        array = array.assign_attrs({wcs.HEADER: wcs.text_of(array)})
+    if unpack and gaps.is_packed(array):
+        return gaps.unpacked(array)
+    found = gaps.declared(array)
     if array.dtype.kind in "iu" and len(found.values) == 1 and not found.bounded:
         fill, limits = found.values[0], np.iinfo(array.dtype)
         possible = fill == int(fill) and limits.min <= fill <= limits.max
@@ -38,16 +47,36 @@ def _marked(array: xr.DataArray) -> xr.DataArray:
     return gaps.masked(array) if found else array
 
 
-def _all_marked(tree: xr.DataTree) -> xr.DataTree:
-    zones = any(
-        getattr(i, "tz", None) for node in tree.subtree for i in node.to_dataset().indexes.values()
-    )
-    tree = tree.map_over_datasets(_in_utc) if zones else tree.copy(deep=False)
+def _all_marked(tree: xr.DataTree, unpack: bool) -> xr.DataTree:
+    encoding, tree = tree.encoding, tree.map_over_datasets(_with_plain_labels)
+    tree.encoding = encoding
     for node in tree.subtree:
         for name, array in list(node.data_vars.items()):
-            if (marked := _marked(array)) is not array:
+            if (marked := _marked(array, unpack)) is not array:
                 node[str(name)] = marked.variable
     return tree
+
+
+def _with_plain_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """With coordinates of the kinds that formats have: numbers, times and text."""
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = _in_utc(dataset.reset_index(stacked))
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind != "O" or not variable.size:
+            continue
+        items = variable.to_numpy().ravel()
+        if all(isinstance(item, datetime.date) for item in items):
+            plain = variable.to_numpy().astype("M8[us]")
+        elif all(isinstance(item, str | bytes) or hasattr(item, "calendar") for item in items):
+            plain = variable.to_numpy()
+        else:
+            raise TypeError(
+                f"cannot save {name!r}, which holds {type(items[0]).__name__} objects; "
+                "convert it with .astype(str), or drop it"
+            )
+        if plain.dtype != variable.dtype:
+            dataset = dataset.assign({name: (variable.dims, plain, variable.attrs)})
+    return dataset
 
 
 def _in_utc(dataset: xr.Dataset) -> xr.Dataset:
@@ -173,12 +202,14 @@ def save(
     flavour = "".join(re.findall(r"\.(ome|cog)\.\w+$", name.lower()))
     if cog and (kind != "TIFF" or flavour == "ome"):
         raise ValueError(f"a cloud-optimised GeoTIFF needs a name that ends in .tif, got {path}")
-    inputs, tree = Inputs.of([tree]), _all_marked(tree)
+    # Only plain zarr and netCDF have CF's packing.
+    tree = _all_marked(tree, unpack=kind in ("FITS", "TIFF") or flavour == "ome")
+    inputs = Inputs.of([tree], hashing=not kind)
     if kind:
         write_file = _file_writer(kind, "cog" if cog else flavour, tree, progress)
         sidecars = tiff_writer.sidecars(target) if kind == "TIFF" else []
         staging = Staging(target, inputs.locations, overwrite, sidecars=sidecars)
-        with staging.building():
+        with staging.building(), inputs.unchanged():
             write_file(staging.file)
         return
     if (suffix := os.path.splitext(name)[1]).lower() not in ("", ".zarr"):
@@ -189,8 +220,10 @@ def save(
     staging = Staging(target, inputs.locations, overwrite, as_store=True)
     staging.check()  # at once, since planning may take a while
     plan = _ome_plan(tree) if flavour == "ome" else Plan(tree)
-    with staging.building(Job(inputs.stamp(), plan.fingerprint())):
-        plan.write(staging.new, staging.scratch, staging.statistics, progress)
+    result_of = fingerprint(inputs.program(), plan.fingerprint())
+    with staging.building(job := Job(inputs.stamp(), result_of)), inputs.unchanged(job.input):
+        statistics = SavedStatistics(staging.statistics, inputs.digests)
+        plan.write(staging.new, staging.scratch, statistics, progress)
 
 
 def _file_writer(
@@ -199,9 +232,15 @@ def _file_writer(
     if kind == "netCDF":
         return lambda path: netcdf_writer.write(tree, path, progress)
     image, notes = _as_image(tree)
-    if kind == "FITS":
-        return lambda path: fits_writer.write(image, path, notes, progress)
-    return lambda path: tiff_writer.write(image, path, notes, progress, flavour)
+
+    def write(path: str) -> None:
+        if kind == "FITS":
+            fits_writer.write(image, path, notes, progress)
+        else:
+            tiff_writer.write(image, path, notes, progress, flavour)
+        losses.warn_of_lost_labels(image, path, kind)
+
+    return write
 
 
 def _ome_plan(tree: xr.DataTree) -> Plan:

@@ -50,7 +50,7 @@ class BlockCounts(NamedTuple):
 
     def data(self, data: np.ndarray, rate: np.ndarray) -> np.ndarray:
         """For that rate. Where nothing is known of the counts, the data stays as it is."""
-        least = self.offset - self.read_noise**2 / self.gain
+        least = self.offset - self.read_noise * (self.read_noise / self.gain)
         found = np.maximum(rate * self.unit + self.zero, least)
         return np.where(np.isnan(found) & np.isfinite(data), data, found)
 

@@ -68,7 +68,9 @@ def estimate_noise(image: xr.DataArray, dims: Dims, boundary: Boundary) -> xr.Da
     array, labels = unwrap(image, dims)
     sigma = Measurement(array, Atrous(labels.dims, boundary, 1)).part("sigma")
     values = _per_element(sigma.astype(float_type(array.dtype)), labels)
-    return xr.DataArray(values, labels.batch_coords(), name="sigma", attrs=_units(labels))
+    return xr.DataArray(
+        values, labels.batch_coords(), name="sigma", attrs=_units(labels.of_differences())
+    )
 
 
 def _with_gaps(values: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -81,12 +83,16 @@ def measure_noise(image: xr.DataArray, scales: int, dims: Dims, boundary: Bounda
     found = Measurement(array, transform)
     factors = map_statistic(partial(factors_of, transform=transform), found.colour, scales)
     variables = {
-        name: labels.variable(map_values(_with_gaps, [values, array], values.dtype))
-        for name, values in (("rms", found.rms()), ("background", found.background()))
+        name: own.variable(map_values(_with_gaps, [values, array], values.dtype))
+        for name, own, values in (
+            ("rms", labels.of_differences(), found.rms()),
+            ("background", labels, found.background()),
+        )
     }
     variables |= {name: _per_element(found.part(name), labels) for name in ("gain", "offset")}
-    for name in ("gain", "offset"):
-        variables[name].attrs = _units(labels)
+    variables["gain"].attrs, variables["offset"].attrs = map(
+        _units, (labels.of_differences(), labels)
+    )
     variables["counts"] = _per_element(found.part("counts") > 0, labels)
     variables["correlation"] = _per_element(factors, labels, "scale")
     variables["white_share"] = _per_element(found.colour[..., :1], labels)

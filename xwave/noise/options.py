@@ -28,9 +28,10 @@ class NoiseOptions:
     def __post_init__(self) -> None:
         _checks.choice("noise", self.model, MODELS)
         for name, value in (("gain", self.gain), ("offset", self.offset)):
-            if np.ndim(value) == 0 and not hasattr(value, "shape"):
+            if not (_checks.has_unit(value) or hasattr(value, "shape") or np.ndim(value)):
                 _checks.number(name, value, positive=name == "gain", signed=name == "offset")
-        _checks.number("read_noise", self.read_noise or 0)
+        if not _checks.has_unit(self.read_noise):
+            _checks.number("read_noise", self.read_noise or 0)
         if self.model == "gaussian" and self._stated:
             raise ValueError(
                 "gain, read_noise, offset, background and exposure need noise='poisson' or "

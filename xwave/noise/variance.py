@@ -1,12 +1,16 @@
 """An image's variance, split by scale."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
+from xwave.chunked.halos import map_values
 from xwave.chunked.reductions import by_element
 from xwave.kernels.window import float_type
 from xwave.noise.moments import from_products
 from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.shared import narrowed
 
 
 def _shares(sums: np.ndarray) -> np.ndarray:
@@ -16,7 +20,7 @@ def _shares(sums: np.ndarray) -> np.ndarray:
 
 
 def variance(planes: Decomposition) -> xr.Dataset:
-    transform, labels, count = planes.transform, planes.labels, len(planes.scales)
+    transform, labels, count = planes.transform, planes.labels.of_differences(), len(planes.scales)
     if planes.smooth is None or {*planes.scales} != {*transform.scale_labels}:
         raise ValueError(
             "variance needs all the scales and the smooth plane: select from its result instead. "
@@ -27,7 +31,10 @@ def variance(planes: Decomposition) -> xr.Dataset:
     else:
         parts = [planes.rebuild(own, smooth=not own.any()) for own in np.eye(count + 1, count)]
     shares = from_products(_shares, count + 1, parts, transform.modes)
-    shares = by_element(shares, len(transform.dims)).astype(float_type(parts[0].dtype))
+    dtype = float_type(parts[0].dtype)
+    shares = map_values(
+        partial(narrowed, dtype=dtype), [by_element(shares, len(transform.dims))], dtype
+    )
     units = {"units": f"({labels.attrs['units']})^2"} if "units" in labels.attrs else {}
     variables = {
         "detail": xr.Variable((*labels.batch, "scale"), shares[..., :-1], units).transpose(

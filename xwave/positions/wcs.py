@@ -10,6 +10,7 @@ cards. So they are renumbered here, and astropy then checks that no pixel has mo
 from __future__ import annotations
 
 import base64
+import hashlib
 import io
 import itertools
 import re
@@ -37,6 +38,7 @@ _PLATE = re.compile(  # the solution, and the linear one that it overrules
     r"AMD(RE)?[XY]\d+|PPO\d|CNPIX\d|[XY]PIXELSZ|PLT(RA|DEC)\w+|WCSNAME|L(ON|AT)POLE|"
     r"C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA)[12]|(CD|PC)0*[12]_?0*[12]"
 )
+_PLACING = re.compile(r"C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA)\d|(CD|PC|PV|AMD[XY]|PPO|CNPIX|[AB]_)\d")
 _SIGNED_LONGITUDES = ("HPLN", "HGLN")  # the Sun's, which run from −180° to 180°
 
 
@@ -61,11 +63,32 @@ def pixel_axes(image: xr.DataArray) -> dict[int, Hashable]:
     return {int(c.attrs[AXIS]): name for name, c in image.coords.items() if AXIS in c.attrs}
 
 
+def text_of(image: xr.DataArray) -> str:
+    """The header as cards of 80 letters, whether attrs has those, lines, or astropy's Header."""
+    header = image.attrs.get(HEADER, "")
+    if isinstance(header, bytes):
+        header = header.decode("ascii", "replace")
+    if isinstance(header, str):
+        lines = header.splitlines()
+        return "".join(line.ljust(80) for line in lines) if len(lines) > 1 else header
+    fits = require("astropy.io.fits", "fits")
+    if not isinstance(header, fits.Header | Mapping):
+        raise TypeError(f"attrs[{HEADER!r}] must be text or a Header, got {type(header).__name__}")
+    return "".join(card.image for card in fits.Header(header).cards)
+
+
+def identity(image: xr.DataArray) -> str | None:
+    """The same for any two headers that place their pixels alike."""
+    cards = re.findall(".{80}", text_of(image)) if has_sky(image) else []
+    values = sorted(card.partition("/")[0].split() for card in cards if _PLACING.match(card))
+    return hashlib.sha1(str(values).encode()).hexdigest() if values else None
+
+
 def original(image: xr.DataArray) -> Description:
     fits = require("astropy.io.fits", "fits")
     packed = base64.b64decode(image.attrs.get(TABLES, ""))
     tables = [hdu.copy() for hdu in fits.HDUList.fromstring(packed)[1:]] if packed else []
-    return Description(fits.Header.fromstring(image.attrs.get(HEADER, "")), tables)
+    return Description(fits.Header.fromstring(text_of(image)), tables)
 
 
 def as_file(tables: Sequence[ImageHDU]) -> bytes:
@@ -89,7 +112,7 @@ def tables_used(header: Header) -> set[str]:
 
 
 def has_sky(image: xr.DataArray) -> bool:
-    return bool(re.search("CTYPE1|AMDX1", str(image.attrs.get(HEADER, ""))))
+    return bool(re.search("CTYPE1|AMDX1", text_of(image)))
 
 
 def _is_placed(header: Header, axis: int) -> bool:

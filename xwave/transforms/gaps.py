@@ -6,6 +6,7 @@ The rules are those of the CF conventions, section 2.5.1, and of netCDF's defaul
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ Attributes = Mapping[Any, object]
 _VALUES = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 DECLARATIONS = (*_VALUES, *_RANGES)
+PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
 # netCDF leaves these wherever nothing was written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
@@ -168,3 +170,46 @@ def masked(image: xr.DataArray) -> xr.DataArray:
     )
     result.attrs = without_declarations(image.attrs)
     return result
+
+
+def _packing(image: xr.DataArray) -> tuple[float, float]:
+    scale, offset = (_numbers(image.attrs.get(name)) for name in ("scale_factor", "add_offset"))
+    return float(scale[0]) if scale.size else 1.0, float(offset[0]) if offset.size else 0.0
+
+
+def _is_unsigned(image: xr.DataArray) -> bool:
+    return image.dtype.kind == "i" and str(image.attrs.get("_Unsigned")).lower() == "true"
+
+
+def is_packed(image: xr.DataArray) -> bool:
+    """Whether attrs say that its values are not yet the physical ones."""
+    return image.dtype.kind in "iuf" and (_packing(image) != (1, 0) or _is_unsigned(image))
+
+
+def _unpack(
+    gaps: Gaps, scale: float, offset: float, unsigned: bool, block: np.ndarray
+) -> np.ndarray:
+    numbers = block.astype(block.dtype.str.replace("i", "u")) if unsigned else block
+    values = (numbers * np.float64(scale) + offset).astype(float_type(block.dtype))
+    return np.where(np.isnan(gaps.mask(block)), np.nan, values)
+
+
+def unpacked(image: xr.DataArray) -> xr.DataArray:
+    """Its physical values, with NaN in its gaps."""
+    function = partial(_unpack, declared(image), *_packing(image), _is_unsigned(image))
+    values = map_values(function, [image.data], float_type(image.dtype))
+    result = image.copy(deep=False, data=values)
+    result.attrs = {k: v for k, v in without_declarations(image.attrs).items() if k not in PACKING}
+    return result
+
+
+def physical(image: xr.DataArray) -> xr.DataArray:
+    """`unpacked` or `masked`, as it needs."""
+    if is_packed(image) and image.dtype.kind in "iu":
+        return unpacked(image)
+    if is_packed(image):  # arithmetic keeps attrs, so they may have been applied already
+        _checks.warn(
+            "scale_factor and add_offset in attrs are not applied to floats. If these values are "
+            "still packed, decode them with xarray.decode_cf; if not, delete those attrs."
+        )
+    return masked(image)

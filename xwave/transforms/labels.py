@@ -10,15 +10,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.planes import plain
 from xwave.transforms import gaps, quantities
 from xwave.transforms.axes import Dims, dims_to_transform
 
 # These describe the stored input. Applied to wavelet coefficients they would corrupt them.
-_PACKING = {"scale_factor", "add_offset", "_Unsigned", "actual_range", *gaps.DECLARATIONS}
+_PACKING = {*gaps.PACKING, "actual_range", *gaps.DECLARATIONS}
 # rioxarray finds the CRS by grid_mapping, and `save` guards the files that the others name.
 _KEPT_ENCODING = ("grid_mapping", "source", "companions")
+# The arguments that are in the data's units: values like its own, and differences of them.
+_LEVELS = ("offset", "restored")
+_IN_UNITS = (*_LEVELS, "sigma", "gain", "read_noise")
 
 
 def check_values(image: xr.DataArray, what: str = "the data") -> None:
@@ -58,6 +62,7 @@ class Labels:
     name: Hashable
     encoding: dict[Hashable, object]
     with_unit: Callable[[Array], Any] | None = None  # if the image was a pint quantity
+    difference_units: str | None = None  # if they are not the image's own
 
     @classmethod
     def of(cls, image: xr.DataArray, dims: tuple[Hashable, ...]) -> "Labels":
@@ -67,7 +72,8 @@ class Labels:
         # xarray names an unnamed array after its dask key, which says nothing of the data.
         name = None if re.search(r"-[0-9a-f]{32}$", str(image.name)) else image.name
         encoding = {k: v for k, v in image.encoding.items() if k in _KEPT_ENCODING}
-        return cls(image.dims, dims, coords, attrs, name, encoding, with_unit)
+        difference = quantities.difference_of(str(attrs["units"])) if with_unit else None
+        return cls(image.dims, dims, coords, attrs, name, encoding, with_unit, difference)
 
     @property
     def batch(self) -> tuple[Hashable, ...]:
@@ -96,12 +102,36 @@ class Labels:
         image.encoding = variable.encoding
         return image
 
+    def of_differences(self) -> "Labels":
+        """For a detail plane or a σ."""
+        if self.difference_units in (None, self.attrs.get("units")):
+            return self
+        return replace(self, attrs=self.attrs | {"units": self.difference_units}, with_unit=None)
+
     def without_units(self) -> "Labels":
         attrs = {key: value for key, value in self.attrs.items() if key != "units"}
-        return replace(self, attrs=attrs, with_unit=None)
+        return replace(self, attrs=attrs, with_unit=None, difference_units=None)
 
     def batch_coords(self) -> dict[Hashable, xr.DataArray]:
         return {k: c for k, c in self.coords.items() if not set(c.dims) & set(self.dims)}
+
+    def _in_own_units(self, other: Any, what: str) -> Any:
+        units = self.attrs.get("units")
+        if what == "exposure":  # only its ratios matter
+            return quantities.bare(other)
+        other = quantities.magnitude(
+            other, units if what in _IN_UNITS else None, what, what in _LEVELS
+        )
+        theirs = other.attrs.get("units") if isinstance(other, xr.DataArray) else None
+        # Attrs outlive arithmetic, so they are not sure enough to convert by.
+        if (
+            what in _IN_UNITS
+            and units
+            and theirs
+            and str(theirs).removeprefix("delta_") != str(units)
+        ):
+            _checks.warn(f"{what} says that it is in {theirs!r}, but is taken to be in {units!r}")
+        return other
 
     def broadcastable(self, other: ArrayLike, shape: tuple[int, ...], what: str) -> Array:
         """`other` as a bare array of the image's rank, of length 1 along dimensions it lacks.
@@ -110,7 +140,7 @@ class Labels:
         transformed dimensions or of its batch.
         """
         sizes = dict(zip((*self.batch, *self.dims), shape))
-        other = quantities.magnitude(other, self.attrs.get("units") if what == "sigma" else None)
+        other = self._in_own_units(other, what)
         if not isinstance(other, xr.DataArray):
             other = other if hasattr(other, "shape") else np.asarray(other)
             spatial = tuple(dim for dim in self.order if dim in self.dims)
@@ -131,11 +161,11 @@ class Labels:
             known = dim in other.indexes and dim in self.coords.indexes
             if known and not other.indexes[dim].equals(self.coords.indexes[dim]):
                 raise ValueError(f"{what} and the image differ in {dim!r}; use .reindex_like first")
-        other = gaps.masked(other)
+        other = gaps.physical(other)
         return self.bare(other.expand_dims([d for d in sizes if d not in other.dims]))
 
 
 def unwrap(image: xr.DataArray, dims: Dims) -> tuple[Array, Labels]:
     check_values(image)
     labels = Labels.of(image, dims_to_transform(image, dims))
-    return labels.bare(gaps.masked(quantities.without_unit(image))), labels
+    return labels.bare(gaps.physical(quantities.without_unit(image))), labels

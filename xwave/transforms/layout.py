@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import MISSING, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from xwave import _checks
 from xwave.chunked.graph import Array
 from xwave.chunked.planes import Unstacked, stack
 from xwave.positions import geo
+from xwave.transforms import quantities
 from xwave.transforms.atrous.transform import Atrous, SecondAtrous
 from xwave.transforms.axes import Dims, dims_to_transform, spatial_pair
 from xwave.transforms.base import Decimated, Transform
@@ -23,7 +24,7 @@ from xwave.transforms.decimated.levels import Separable
 from xwave.transforms.decimated.lifting import Lifting
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier.transform import Fourier, Pyramid
-from xwave.transforms.gaps import declared, without_declarations
+from xwave.transforms.gaps import PACKING, declared, is_packed, without_declarations
 from xwave.transforms.labels import Labels, fresh_coords, unwrap
 
 FORMAT = 1
@@ -52,6 +53,7 @@ def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings
         settings["scales"] = cwt_scales.in_samples(
             image, labels.dims, settings["scales"], settings["wavelet"]
         )
+        settings["descending"] = 1 if cwt_scales.runs_backwards(image, labels.dims) else None
     transform = kind(dims=labels.dims, **settings)
     ours = ["scale", "detail", "smooth", *["gaps"] * (not transform.shows_gaps)]
     if taken := [name for name in ours if name in image.dims or name in image.coords]:
@@ -75,6 +77,11 @@ def _with_every_value(image: xr.DataArray) -> xr.DataArray:
             "if they were data; without it they are gaps"
         )
         image.attrs = without_declarations(image.attrs)
+    if is_packed(image):
+        _checks.warn(
+            "integer=True is lossless, so it transforms the packed integers, without units"
+        )
+        image.attrs = {k: v for k, v in image.attrs.items() if k not in (*PACKING, "units")}
     return image
 
 
@@ -91,7 +98,9 @@ def pack(planes: Decomposition) -> Result:
     bands = dict([transform.bands]) if transform.bands else {}
     if isinstance(transform, Decimated):
         return _tree(planes, transform, attrs, bands)
-    variables = {"detail": labels.variable(stack(planes.details), ("scale", *lead))}
+    variables = {
+        "detail": labels.of_differences().variable(stack(planes.details), ("scale", *lead))
+    }
     if planes.smooth is not None:
         variables["smooth"] = labels.variable(planes.smooth)
     coords: dict[str, object] = {"scale": list(planes.scales), **bands}
@@ -165,7 +174,7 @@ def _tree(
     for scale, detail in zip(planes.scales, planes.details):
         coords = _level_coords(labels, transform.positions(scale)) | bands
         nodes[f"scale_{scale}"] = xr.Dataset(
-            {"detail": labels.variable(detail, tuple(bands))}, coords
+            {"detail": labels.of_differences().variable(detail, tuple(bands))}, coords
         )
     if planes.smooth is not None:
         image = labels.coords.to_dataset().drop_vars(list(labels.batch_coords()))
@@ -210,7 +219,14 @@ def unpack(result: Result) -> Decomposition:
         planes = _from_dataset(result, transform)
     if strays := [scale for scale in planes.scales if scale not in transform.scale_labels]:
         raise ValueError(f"scale has the labels {strays}, which this transform did not make")
-    return replace(planes, labels=replace(planes.labels, name=result.attrs.get("image_name")))
+    labels = replace(planes.labels, name=result.attrs.get("image_name"))
+    if planes.smooth is not None and str(units := labels.attrs.get("units")).startswith("delta_"):
+        smooth = result["smooth/smooth" if isinstance(result, xr.DataTree) else "smooth"]
+        attrs = labels.attrs | {
+            "units": quantities.without_unit(cast(xr.DataArray, smooth)).attrs.get("units", units)
+        }
+        labels = replace(labels, attrs=attrs, difference_units=str(units))
+    return replace(planes, labels=labels)
 
 
 def _with_bands_of(detail: xr.DataArray, transform: Transform) -> Transform:

@@ -1,11 +1,14 @@
-"""Pint's quantities. They are known by their traits, so that pint need not be installed."""
+"""Quantities of pint and astropy. They are known by their traits, so neither need be installed."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import xarray as xr
 
+from xwave import _checks
+from xwave._extras import require
 from xwave.chunked.graph import Array
 
 
@@ -32,13 +35,42 @@ def with_unit_of(image: xr.DataArray) -> Callable[[Array], Any] | None:
     return None if data is None else partial(kind, units=data.units)
 
 
-def magnitude(value: Any, units: object | None) -> Any:
-    """An argument as bare numbers: in `units`, if it is a quantity and they are given."""
-    if isinstance(value, xr.DataArray) and (data := _quantity(value)) is not None:
-        return value.copy(deep=False, data=magnitude(data, units))
-    if not is_quantity(value):
+def bare(value: Any) -> Any:
+    """In whatever unit it has."""
+    if isinstance(value, xr.DataArray):
+        return without_unit(value)
+    return (
+        value.magnitude if is_quantity(value) else value.value if _checks.has_unit(value) else value
+    )
+
+
+def difference_of(unit: str) -> str:
+    """As pint spells it: 1 °C is 274 K, but a difference of 1 °C is 1 K."""
+    return f"delta_{unit}" if re.fullmatch("degree_(Celsius|Fahrenheit|Reaumur)", unit) else unit
+
+
+def magnitude(value: Any, units: object | None, name: str, level: bool = False) -> Any:
+    """The argument `name` as bare numbers, in `units` if it is a quantity.
+
+    It is a difference, so that a σ in kelvins is the same in °C, unless it is a `level`.
+    """
+    if isinstance(value, xr.DataArray) and _checks.has_unit(data := value.variable._data):
+        bare = value.copy(deep=False, data=magnitude(data, units, name, level))
+        return bare.assign_attrs(units=units)
+    if not _checks.has_unit(value):
         return value
-    if units is None:
-        return value.magnitude
-    one = type(value)(1, units)
-    return value.m_as((one - one).units)  # a difference, so that a σ in kelvins is the same in °C
+    try:
+        if not is_quantity(value):
+            spelt = re.sub(
+                r"^(delta_)?deg(ree)?_?C(elsius)?$", "deg_C" if level else "K", str(units or "")
+            )
+            return value.to_value(spelt, require("astropy.units", "fits").temperature() * level)
+        one = type(value)(1, str(units or ""))
+        return value.m_as(one.units if level else (one - one).units)
+    except Exception as error:  # each library has its own
+        theirs = getattr(value, "units", None) or value.unit
+        target = f"the units {units!r}" if units else "data that has no attrs['units']"
+        raise ValueError(
+            f"{name} is a quantity in {theirs}, which does not convert to {target}; "
+            "give bare numbers"
+        ) from error

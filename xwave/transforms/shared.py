@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from xwave import _checks
 from xwave.chunked import halos
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.tiling import Argument, OwnWindow, Tiling, halo
@@ -38,6 +39,17 @@ def filled(array: Array, modes: Sequence[str], distance: int) -> Array:
     depth = atrous.reach(atrous.B3, steps)
     function = Skipping(partial(_fill, steps=steps), window_is_gaps, np.float64(0))
     return halos.map_windows(function, [array], modes, depth, float_type(array.dtype))
+
+
+def narrowed(squares: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """In `dtype`, with a warning if that cannot hold them."""
+    top, limits = np.fmax.reduce(np.abs(squares), None, initial=0), np.finfo(dtype)
+    if top > limits.max or 0 < top < limits.tiny / limits.eps:
+        _checks.warn(
+            f"the squares of such values do not fit in {dtype}; use .astype('float64') first"
+        )
+    with np.errstate(over="ignore"):
+        return squares.astype(dtype)
 
 
 def shrunk_chunks(

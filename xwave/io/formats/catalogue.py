@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from xwave._extras import require
-from xwave.io.formats.fits.writer import printable
+from xwave.io.formats.fits.writer import printable, unit_for_fits
 
 Writer = Callable[[pd.DataFrame], bytes]
 
@@ -55,14 +55,27 @@ def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
         if re.fullmatch(pattern, name):
             out[name].unit = unit
     if "units" in table.attrs:
-        out.meta["BUNIT"] = convert(table.attrs["units"])
+        out.meta["BUNIT"] = convert(unit_for_fits(table.attrs["units"]))
     return out
 
 
 def _ecsv(table: pd.DataFrame) -> bytes:
-    file = io.StringIO(newline="")
-    _astropy_table(table, str).write(file, format="ascii.ecsv")
-    return file.getvalue().encode()
+    described, file = _astropy_table(table, str), io.StringIO(newline="")
+    texts = [
+        *described.colnames,
+        *(c for own in described.itercols() if own.dtype.kind == "U" for c in own),
+    ]
+    if any(re.search(r"[\n\r]\s*#", text) for text in texts):
+        raise ValueError(
+            "ECSV cannot hold text with a line that starts with #; save to .csv or .fits"
+        )
+    described.write(file, format="ascii.ecsv")
+    # A reader takes a line that starts with # for a comment, and astropy does not quote it.
+    header = io.StringIO(newline="")
+    described[:0].write(header, format="ascii.ecsv")
+    start = header.getvalue().rstrip().rfind("\n") + 1
+    text = file.getvalue()
+    return (text[:start] + re.sub(r"^#\S*", r'"\g<0>"', text[start:], flags=re.M)).encode()
 
 
 def _fits(table: pd.DataFrame) -> bytes:
@@ -87,6 +100,15 @@ _WRITERS = {".csv": _csv, ".ecsv": _ecsv, ".reg": _regions} | dict.fromkeys(
 )
 
 
+def _with_index(table: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name, or is no row numbers, becomes columns."""
+    index = table.index
+    named = [name for name in index.names if name is not None and name not in table.columns]
+    if index.names == [None] and index.dtype.kind not in "iu" and len(index):
+        return table.reset_index()
+    return table.reset_index(named) if named else table
+
+
 def writer_for(path: str) -> Writer:
     if (suffix := os.path.splitext(path)[1].lower()) not in _WRITERS:
         raise ValueError(
@@ -94,4 +116,4 @@ def writer_for(path: str) -> Writer:
         )
     if _WRITERS[suffix] in (_ecsv, _fits):
         require("astropy.table", "fits")
-    return _WRITERS[suffix]
+    return lambda table: _WRITERS[suffix](_with_index(table))

@@ -1,4 +1,8 @@
-"""One save at a time to a path. A save that has died holds nothing."""
+"""One save at a time to a path. A save that has died holds nothing.
+
+The system's file locks will not do. An object store has none, and a cluster's file system may
+refuse them, or hold them within one machine only.
+"""
 
 import json
 import os
@@ -12,83 +16,101 @@ from filelock import FileLock, Timeout
 
 from xwave.io.location import Location
 
-NAME = "lock"  # in the folder that it guards
+NAME = "locks"  # in the folder that they guard
 RENEWAL = 10.0  # seconds between a lease's signs of life
 EXPIRY = 60.0  # seconds without one, after which its holder is taken for dead
+_WRITING = 0.2  # seconds to wait for a claim that is being written
 
 
 class Busy(Exception):
     """Another save lives. The message says what to do about it."""
 
 
-class LocalLock:
-    """The operating system's, which it lifts when the process ends."""
+class _Witness:
+    """A lock on the holder's own machine, where its death thus shows at once."""
 
-    def __init__(self, path: str) -> None:
-        self._lock = FileLock(path, timeout=0, thread_local=False)
+    def __init__(self, token: str) -> None:
+        self._path = os.path.join(tempfile.gettempdir(), f"xwave-{uuid.UUID(token).hex}.lock")
+        self._lock = FileLock(self._path, timeout=0, thread_local=False)
+
+    def stand(self) -> None:
+        try:
+            self._lock.acquire()
+        except (OSError, NotImplementedError):  # no locks here either, so only the time tells
+            self.leave()
+
+    def leave(self) -> None:
+        self._lock.release()
+        with suppress(OSError):
+            os.remove(self._path)
+
+    def lives(self) -> bool | None:
+        """None if it cannot tell: its holder is on another machine, or is another user."""
+        if not os.path.exists(self._path):
+            return None
         try:
             self._lock.acquire()
         except Timeout:
-            raise Busy("wait for it, or stop it") from None
-
-    def confirm(self) -> None:
-        """It cannot be lost."""
-
-    def release(self) -> None:
-        self._lock.release()
+            return True
+        except (OSError, NotImplementedError):
+            return None
+        self.leave()
+        return False
 
 
 class Lease:
-    """For stores that have no locks: numbered claims, of which the highest holds while renewed.
+    """Numbered claims, of which the highest holds while it is renewed.
 
     Each claim is created only if it does not exist, so of two saves only one gets the next number.
-    Its holder also locks a witness on its own machine, where its death thus shows at once.
     """
 
     def __init__(self, folder: Location) -> None:
         self._folder, self._token = folder, uuid.uuid4().hex
-        last = self._last()
-        if last and self._lives(last):
-            raise Busy(f"wait for it; if it has died, try again in {EXPIRY:.0f} seconds")
-        self._number = last + 1
-        self._witness = LocalLock(_witness(self._token))
-        self._ended = threading.Event()
-        self._renewer = threading.Thread(target=self._renew, daemon=True)
+        self._number = self._last() + 1
+        if self._number > 1:
+            self._refuse_if_it_lives(self._number - 1)
+        self._witness, self._ended = _Witness(self._token), threading.Event()
+        self._witness.stand()
         try:
-            self._sign(exclusive=True)
+            self._create()
             self.confirm()
-        except BaseException as error:
-            self._drop_witness()
-            if isinstance(error, OSError) and self._claim(self._number):
-                raise Busy("wait for it, or stop it") from None
+        except BaseException:
+            self._witness.leave()
             raise
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
         self._renewer.start()
 
+    def _create(self) -> None:
+        try:
+            self._sign(exclusive=True)
+        except OSError:
+            # A request that lost its reply is sent again, and then meets its own claim.
+            if not (claim := self._claim(self._number)):
+                raise
+            if claim["token"] != self._token:
+                raise Busy("wait for it, or stop it") from None
+
     def _last(self) -> int:
-        return max((int(name) for name in self._folder.files() if name.isdigit()), default=0)
+        return max((int(name) for name in self._folder.names() if name.isdigit()), default=0)
 
     def _claim(self, number: int) -> dict[str, str]:
-        try:
-            return json.loads((self._folder / str(number)).read())
-        except (FileNotFoundError, ValueError):
-            return {}
-
-    def _lives(self, number: int) -> bool:
-        if not (claim := self._claim(number)):
-            return False
-        if os.path.exists(witness := _witness(claim["token"])):
+        for _ in range(2):
             try:
-                LocalLock(witness).release()
-            except Busy:
-                return True
-            except PermissionError:  # another user's, so go by the time
-                pass
-            else:
-                with suppress(OSError):
-                    os.remove(witness)
-                (self._folder / str(number)).write(b"{}")
-                return False
-        return time.time() - float(claim["time"]) < EXPIRY
+                return json.loads((self._folder / str(number)).read())
+            except FileNotFoundError:
+                break
+            except ValueError:
+                time.sleep(_WRITING)
+        return {}
+
+    def _refuse_if_it_lives(self, number: int) -> None:
+        if not (claim := self._claim(number)):
+            return
+        lives = _Witness(claim["token"]).lives()
+        if lives:
+            raise Busy("wait for it, or stop it")
+        if lives is None and time.time() - float(claim["time"]) < EXPIRY:
+            raise Busy(f"wait for it; if it has died, try again in {EXPIRY:.0f} seconds")
 
     def _sign(self, exclusive: bool = False) -> None:
         claim = {"token": self._token, "time": time.time()}
@@ -104,27 +126,10 @@ class Lease:
         if self._last() != self._number or self._claim(self._number).get("token") != self._token:
             raise Busy("it took this one for dead")
 
-    def _drop_witness(self) -> None:
-        self._witness.release()
-        with suppress(OSError):
-            os.remove(_witness(self._token))
-
     def release(self) -> None:
         self._ended.set()
         self._renewer.join()
         with suppress(OSError, Busy):  # a claim that stays expires
             self.confirm()
-            self._folder.remove(sorted(self._folder.files(), key=len))
-        self._drop_witness()
-
-
-def _witness(token: str) -> str:
-    return os.path.join(tempfile.gettempdir(), f"xwave-{uuid.UUID(token).hex}.lock")
-
-
-def acquire(folder: Location) -> LocalLock | Lease:
-    if folder.local:
-        os.makedirs(folder.url, exist_ok=True)
-        with suppress(NotImplementedError):  # some cluster file systems are mounted without locks
-            return LocalLock((folder / NAME).url)
-    return Lease(folder / f"{NAME}s")
+            self._folder.remove(sorted(self._folder.names(), key=len))
+        self._witness.leave()

@@ -1,14 +1,16 @@
 """What a result is computed from: so that it never replaces that, nor resumes after a change."""
 
-import io
+import graphlib
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
-from types import FunctionType, ModuleType
+from functools import cache
+from pathlib import Path
+from typing import Any
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 import zarr
@@ -16,115 +18,209 @@ from fsspec.spec import AbstractBufferedFile
 from xarray.backends.file_manager import FileManager
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
-from xwave.chunked.computing import contents
-from xwave.chunked.graph import fingerprint
-from xwave.io.arrays import FileArray
+from xwave.chunked.computing import graph_of
+from xwave.chunked.graph import LazyArray, fingerprint, is_lazy
+from xwave.chunked.layers import cullable, essence
+from xwave.io.arrays import FileArray, Opened
+from xwave.io.formats.tiff.geotiff import open_raster
 from xwave.io.location import Location
 from xwave.io.streams import Stream
+from xwave.io.writing.contents import Digester, is_users, package_of
+from xwave.transforms.quantities import is_quantity
 
 # Code from these reads nothing but what it is handed, which the walk sees.
 _PLAIN = re.compile(
-    r"(builtins|_?(collections|functools|operator|thread|abc|weakref)|copyreg|itertools|typing|enum"
-    r"|threading|datetime|pathlib|cloudpickle|cy?toolz|toolz|tlz|numpy|pandas|dask|xarray|xwave"
-    r"|rioxarray|rasterio|affine|netCDF4|h5netcdf|cftime|scipy)(\.|$)"
+    r"builtins|_?(collections|functools|operator|thread|abc|weakref)|copyreg|itertools|typing|enum"
+    r"|threading|datetime|pathlib|cloudpickle|cy?toolz|toolz|tlz|numpy|pandas|dask|dask_array"
+    r"|xarray|xwave|rioxarray|rasterio|affine|netCDF4|h5netcdf|cftime|scipy|zarr|numcodecs"
 )
+_TOKEN = re.compile(r"[0-9a-f]{32}")  # in dask's names, which may differ for the same work
 
 
-class _Walker(cloudpickle.Pickler):
-    """It shows `visit` every object that it meets, which says whether to look inside."""
-
-    def __init__(self, visit: Callable[[object], bool]) -> None:
-        super().__init__(io.BytesIO())
-        self.visit = visit
-
-    def persistent_id(self, item: object) -> int | None:
-        return None if self.visit(item) else 0
+@cache
+def _own_code() -> str:
+    """Not the version alone, which stays the same between releases."""
+    root = Path(__file__).parents[2]
+    files = sorted(file for kind in ("*.py", "*.txt") for file in root.rglob(kind))
+    return fingerprint([file.read_bytes() for file in files])
 
 
 @dataclass
 class Inputs:
     files: set[Location] = field(default_factory=set)  # read when the result is computed
     origins: set[Location] = field(default_factory=set)  # read already, into memory
-    values: list[np.ndarray] = field(default_factory=list)  # in memory, at the graph's roots
     opaque: bool = False  # whether anything is read in a way that cannot be seen into
+    # By the name of each layer of the graph, a digest of its work and of all that goes before.
+    digests: dict[str, str] = field(default_factory=dict)
+    skies: dict[str, set[str]] = field(default_factory=dict)  # and each WCS that goes into it
+    values: set[str] = field(default_factory=set)  # of the arrays in memory at the graph's roots
+    hashing: bool = False  # whether those are worth reading
+    arrays: list[object] = field(default_factory=list)  # the result's own
 
     @classmethod
-    def of(cls, items: Iterable[object]) -> "Inputs":
+    def of(cls, items: Iterable[object], hashing: bool = False) -> "Inputs":
         """Of xarray objects; anything else among `items` is passed over."""
-        inputs, parts = cls(), [part for item in items for part in _parts(item)]
-        for part in parts:
+        inputs = cls(hashing=hashing)
+        for part in (part for item in items for part in _parts(item)):
             for source in (part.encoding.get("source"), *part.encoding.get("companions", ())):
                 if isinstance(source, str) and source:
-                    inputs.origins.add(Location.of(source))
-        lazy = [part.data for part in parts if isinstance(part, xr.Variable) and part.chunks]
-        lazy = [getattr(data, "magnitude", data) for data in lazy]
-        for layer, at_root in contents(lazy):
-            try:
-                _Walker(partial(inputs._visit, at_root=at_root)).dump(layer)
-            except Exception:  # a user's task may hold what cannot be pickled, such as a lock
-                inputs.opaque |= at_root
+                    inputs.origins.update(_with_files_behind(source))
+            if isinstance(part, xr.Variable) and not isinstance(part, xr.IndexVariable):
+                data: Any = part._data  # `.data` would load an array that is read lazily
+                inputs.arrays.append(data.magnitude if is_quantity(data) else data)
+        inputs._read_graph([array for array in inputs.arrays if is_lazy(array)])
         return inputs
 
     @property
     def locations(self) -> list[Location]:
         return sorted(self.files | self.origins, key=str)
 
+    def program(self) -> str:
+        """Changes with the arguments, the values in memory, the user's code, and xwave's."""
+        walk = _Walk(self, set(), at_root=True)
+        own = [self.digests[_name_of(a)] if is_lazy(a) else walk.digest(a) for a in self.arrays]
+        return fingerprint(own, _own_code())
+
     def stamp(self) -> str | None:
-        """Changes when the input does. None if that cannot be promised."""
+        """Changes when the files do. None if that cannot be promised."""
         stamps = [file.stamp() for file in sorted(self.files, key=str)]
-        return None if self.opaque or None in stamps else fingerprint(stamps, self.values)
+        return None if self.opaque or None in stamps else fingerprint(stamps, sorted(self.values))
 
-    def _visit(self, item: object, at_root: bool) -> bool:
-        """Note one object of a graph, and say whether to look inside it."""
+    @contextmanager
+    def unchanged(self, stamp: str | None = None) -> Iterator[None]:
+        """Fail at the end if the files have changed meanwhile; stores too, given their `stamp`."""
+        marks = {f: f.mark() for f in self.files if f.local and os.path.isfile(f.url)}
+        yield
+        if any(f.mark() != mark for f, mark in marks.items()) or stamp not in (
+            None,
+            stamp and self.stamp(),
+        ):
+            raise OSError(
+                "the input changed while the result was computed; open it again and repeat"
+            )
+
+    def _read_graph(self, arrays: list[LazyArray]) -> None:
+        graph = graph_of(arrays)
+        tokens = {token for name in graph.layers for token in _TOKEN.findall(name)}
+        walks: dict[int, tuple[object, _Walk, str]] = {}  # a pass's copy of a layer is read once
+        for name in graphlib.TopologicalSorter(graph.dependencies).static_order():
+            needs, content = graph.dependencies[name], essence(graph.layers[name])
+            if id(content) not in walks:
+                walk = _Walk(self, tokens, at_root=not needs)
+                walks[id(content)] = content, walk, walk.digest(content)
+            _, walk, digest = walks[id(content)]
+            # A copy's inputs are copies, whose names have an ending more than it knows of.
+            ending = name[-33:]
+            known = (
+                next((n for n in (each + ending, each) if n in needs), "") for each in walk.names
+            )
+            before = [self.digests.get(each) for each in known]
+            self.digests[name] = fingerprint(digest, before, sorted(self.digests[n] for n in needs))
+            self.skies[name] = walk.skies.union(*(self.skies[n] for n in needs))
+
+
+def _name_of(array: object) -> str:
+    return cullable(array).name
+
+
+class _Walk:
+    """Through one layer. It notes the files that are read, and the dask names that are used."""
+
+    def __init__(self, inputs: Inputs, tokens: set[str], at_root: bool) -> None:
+        self.inputs, self.tokens, self.at_root = inputs, tokens, at_root
+        self.names: dict[str, int] = {}
+        self.skies: set[str] = set()
+        self._users_code = False
+
+    def digest(self, item: object) -> str:
+        try:
+            return Digester(self._substitute)(item)
+        except Exception:  # a user's task may hold what cannot be looked into, such as a socket
+            self.inputs.opaque = True
+            return ""
+
+    def _substitute(self, item: object) -> object:
+        if isinstance(item, str) and (item in self.names or self.tokens & {*_TOKEN.findall(item)}):
+            return self.names.setdefault(item, len(self.names))
         if isinstance(item, FileArray):
-            self.files.update(item.locations())
-        elif isinstance(item, Stream):
-            self.files.add(item.location)
-        elif isinstance(item, zarr.Array):
-            self._add(_of_store(item.store, item.path))
-        elif isinstance(item, AbstractBufferedFile):
-            self._add(Location.on(item.fs, item.path))
-        elif isinstance(item, FileManager):
-            self._add_opened(next(iter(getattr(item, "_args", ())), None))
-        elif isinstance(item, np.memmap) and item.filename:
-            self._add(Location.of(item.filename))
-        elif isinstance(item, np.ndarray):
-            self.values += [item] * at_root
-        else:
-            if at_root:
-                self._add_unknown(item)
-            return True
-        return False
+            self.inputs.files.update(item.locations())
+            if not isinstance(item, Opened):
+                return item
+            self.skies.update(filter(None, [item.sky]))
+            return item.values, item.gaps, item.mask
+        if isinstance(item, Location):  # without its credentials, which may have been renewed
+            return item.url
+        if isinstance(item, Stream):
+            return self._add([item.location])
+        if isinstance(item, zarr.Array):
+            return self._add(_of_store(item.store, item.path)), item.metadata.to_dict()
+        if isinstance(item, AbstractBufferedFile):
+            return self._add([Location.on(item.fs, item.path)])
+        if isinstance(item, FileManager):
+            return self._add(_of_file(next(iter(getattr(item, "_args", ())), None)))
+        if isinstance(item, np.memmap) and item.filename:
+            self._add([Location.of(item.filename)])
+            return item.filename, item.offset, item.shape, item.strides, item.dtype, _start(item)
+        if type(item) is np.ndarray and not item.dtype.hasobject:
+            digest = fingerprint(item) if self.inputs.hashing else ""
+            self.inputs.values.update([digest] * self.at_root)
+            return digest.encode()
+        if type(item).__module__ == "h5py._hl.dataset":
+            self.inputs.opaque = True  # it may be open for writing
+            return self._add(_of_hdf5(item))
+        self._note_unknown(item)
+        return item
 
-    def _add(self, location: Location | None) -> None:
-        if location:
-            self.files.add(location)
-        else:
-            self.opaque = True
+    def _add(self, locations: list[Location]) -> list[str]:
+        self.inputs.files.update(locations)
+        self.inputs.opaque |= not locations
+        return [location.url for location in locations]
 
-    def _add_opened(self, file: object) -> None:
-        if isinstance(file, str | os.PathLike):
-            self._add(Location.of(file))
-        elif isinstance(stream := getattr(file, "stream", None), Stream):
-            self._add(stream.location)
-        else:
-            fs, path = getattr(file, "fs", None), getattr(file, "path", None)
-            self._add(Location.on(fs, path) if fs and path else None)
-
-    def _add_unknown(self, item: object) -> None:
+    def _note_unknown(self, item: object) -> None:
         """A task with no input gets its values from somewhere: a path, or code of the user's."""
-        path = item if isinstance(item, str | os.PathLike) else _file_name(item)
-        if path is not None and os.path.isfile(path):
-            self.files.add(Location.of(path))
-        named = item if isinstance(item, type | FunctionType) else type(item)
-        module = item.__name__ if isinstance(item, ModuleType) else named.__module__
-        if not _PLAIN.match(module or ""):
-            self.opaque = True
+        self._users_code |= is_users(item)
+        named = isinstance(item, str | os.PathLike) and (self.at_root or self._users_code)
+        if named and os.path.isfile(item):  # type: ignore[arg-type]
+            self._add([Location.of(item)])  # type: ignore[arg-type]
+        if self.at_root and not _PLAIN.fullmatch(package_of(item)):
+            self.inputs.opaque = True
 
 
-def _file_name(item: object) -> str | None:
-    """Of an open HDF5 dataset."""
-    return item.file.filename if type(item).__module__.startswith("h5py._hl.dataset") else None  # type: ignore[attr-defined]
+def _start(view: np.ndarray) -> int:
+    """Where a view begins, in the array that it is of."""
+    whole = view
+    while isinstance(whole.base, np.ndarray):
+        whole = whole.base
+    return view.ctypes.data - whole.ctypes.data
+
+
+def _with_files_behind(path: str) -> list[Location]:
+    """A file, and all that GDAL reads for it: a VRT's tiles, at any depth."""
+    found = [Location.of(path)]
+    for location in found:  # it grows
+        is_file = location.local and os.path.isfile(location.url)
+        if "rasterio" in sys.modules and is_file and b"<VRTDataset" in location.read(0, 1024):
+            with suppress(OSError), open_raster(location.url) as raster:
+                found += [each for each in map(Location.of, raster.files) if each not in found]
+    return found
+
+
+def _of_file(file: object) -> list[Location]:
+    """What xarray has opened."""
+    if isinstance(file, str | os.PathLike):
+        return _with_files_behind(os.fspath(file))
+    if isinstance(stream := getattr(file, "stream", None), Stream):
+        return [stream.location]
+    fs, path = getattr(file, "fs", None), getattr(file, "path", None)
+    return [Location.on(fs, path)] if fs and path else []
+
+
+def _of_hdf5(dataset: Any) -> list[Location]:
+    own = Path(dataset.file.filename)
+    others = (
+        [source.file_name for source in dataset.virtual_sources()] if dataset.is_virtual else []
+    )
+    return [Location.of(own), *(Location.of(own.parent / name) for name in others if name != ".")]
 
 
 def _parts(item: object) -> Iterator[xr.Variable | xr.Dataset | xr.DataTree]:
@@ -135,16 +231,19 @@ def _parts(item: object) -> Iterator[xr.Variable | xr.Dataset | xr.DataTree]:
             yield from (node, *node.variables.values())
 
 
-def _of_store(store: object, path: str) -> Location | None:
+def _of_store(store: object, path: str) -> list[Location]:
     if isinstance(store, WrapperStore):
         return _of_store(store._store, path)
     if isinstance(store, LocalStore):
-        return Location.of(store.root) / path
+        return [Location.of(store.root) / path]
     if isinstance(store, ZipStore):
-        return Location.of(store.path)
-    if isinstance(store, FsspecStore):
-        return Location.on(store.fs, f"{store.path}/{path}".rstrip("/"))
-    return None
+        return [Location.of(store.path)]
+    if not isinstance(store, FsspecStore):
+        return []
+    if (references := getattr(store.fs, "references", None)) is not None:  # kerchunk's
+        urls = {each[0] for each in references.values() if isinstance(each, list | tuple)}
+        return [Location.of(url) for url in sorted(urls)]
+    return [Location.on(store.fs, f"{store.path}/{path}".rstrip("/"))]
 
 
 # A catalogue cannot carry its inputs itself: pandas drops attrs when tables are joined.

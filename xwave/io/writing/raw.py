@@ -17,6 +17,10 @@ from xwave.io.writing.sinks import Sink, store
 from xwave.kernels.grid import Place
 
 
+class Reserved(Exception):
+    """The data holds a `reserved` value. The argument is the offset of its array."""
+
+
 @dataclass(frozen=True)
 class RawFile:
     """From `offset` on: plane after plane, each tile after tile, each row after row."""
@@ -26,6 +30,7 @@ class RawFile:
     shape: tuple[int, ...]  # of at least two axes
     tile: tuple[int, int]
     dtype: np.dtype
+    reserved: float | None = None  # a value that readers of the file would take for a gap
 
     @property
     def _grid(self) -> tuple[int, ...]:
@@ -57,8 +62,16 @@ class RawFile:
                 down = slice(y - rows.start, y - rows.start + step)
                 yield corner + y % height * width * size, (*lead, down, across)
 
+    def _check(self, block: np.ndarray) -> None:
+        if self.reserved is not None and (block == self.reserved).any():
+            raise Reserved(self.offset)
+        rounds = block.dtype.kind in "iu" and self.dtype.kind == "f"
+        if rounds and max(int(block.max()), -int(block.min())) > 2**53:
+            raise ValueError("this format cannot hold integers beyond 2^53 exactly; save to zarr")
+
     def write(self, place: Place, block: np.ndarray) -> int:
         block = np.ma.filled(block, np.nan) if block.dtype.kind == "f" else block
+        self._check(block)
         block, checksum = np.asarray(block, self.dtype), 0
         with open(self.path, "r+b") as file:
             for start, part in self._runs(place):

@@ -3,8 +3,9 @@
 import io
 import json
 import os
+import re
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
@@ -14,7 +15,7 @@ import numpy as np
 from xwave import _checks
 from xwave.chunked.computing import Blocks
 from xwave.chunked.graph import fingerprint
-from xwave.io.location import ZARR_MARKERS, Location
+from xwave.io.location import ZARR_MARKERS, Location, rename
 from xwave.io.writing import locks
 
 
@@ -22,7 +23,7 @@ class Job(NamedTuple):
     """What makes a save the same as an earlier one."""
 
     input: str | None  # None if it cannot be shown to be unchanged
-    result: str
+    result: str  # the arguments, the code and the labels
 
 
 def sync(path: str) -> None:
@@ -42,12 +43,16 @@ def sync(path: str) -> None:
 class SavedStatistics:
     """The results of finished passes, so that a resumed save need not read everything again."""
 
-    def __init__(self, folder: Location) -> None:
-        self.folder = folder
+    def __init__(self, folder: Location, digests: Mapping[str, str]) -> None:
+        """`digests` stand for dask's names, which may differ from run to run."""
+        self.folder, self.digests = folder, digests
+
+    def _file(self, name: str) -> Location:
+        return self.folder / self.digests.get(name, fingerprint(name))
 
     def get(self, name: str) -> Blocks | None:
         try:
-            with np.load(io.BytesIO((self.folder / fingerprint(name)).read())) as saved:
+            with np.load(io.BytesIO(self._file(name).read())) as saved:
                 return {tuple(json.loads(index)): saved[index] for index in saved}
         except (FileNotFoundError, BadZipFile, EOFError, ValueError):  # torn: zip has checksums
             return None
@@ -55,7 +60,7 @@ class SavedStatistics:
     def __setitem__(self, name: str, blocks: Blocks) -> None:
         file = io.BytesIO()
         np.savez(file, **{json.dumps(index): block for index, block in blocks.items()})  # type: ignore[arg-type]
-        (self.folder / fingerprint(name)).write(file.getvalue())
+        self._file(name).write(file.getvalue())
 
 
 def _is_metadata(name: str) -> bool:
@@ -65,11 +70,14 @@ def _is_metadata(name: str) -> bool:
 class Staging:
     """``TARGET.partial``, which holds:
 
-    - a lock, and a manifest that says which job this is;
+    - the claims of a lease, and a manifest that says which job this is;
     - ``new``, the store that grows, and for an instant the ``old`` one;
     - the statistics that have been measured;
     - a scratch folder of this run's own. A later run deletes it, so that any worker that has
       outlived this run can write no more.
+
+    A URL has no folders to delete under a writer. So there ``new`` and the statistics lie in a
+    folder that is the job's own, where a save that was taken for dead harms no other.
     """
 
     def __init__(
@@ -84,8 +92,8 @@ class Staging:
         self.target, self.sources, self.sidecars = target, sources, sidecars
         self.overwrite, self.as_store = overwrite, as_store
         self.folder = target.with_ending(".partial")
-        self.manifest, self.new = self.folder / "unfinished.json", self.folder / "new"
-        self.statistics = SavedStatistics(self.folder / "statistics")
+        self.manifest = self.folder / "unfinished.json"
+        self.new, self.statistics = self.folder / "new", self.folder / "statistics"
         self.scratch = self.folder / "scratch" / uuid.uuid4().hex
 
     def _notes(self) -> dict[str, Any]:
@@ -108,10 +116,11 @@ class Staging:
                     f"refusing to write {target}: it would overwrite its own input, {source}"
                 )
         if not self.manifest.exists():
-            tops = {name.partition("/")[0] for name in self.folder.files()}
-            if tops - {locks.NAME, f"{locks.NAME}s", "unfinished.json"}:
+            ours = rf"({locks.NAME}|lock|unfinished\.json|(new|statistics)/[0-9a-f]{{32}})(/.*)?"
+            if not all(re.fullmatch(ours, name) for name in self.folder.files()):
                 raise FileExistsError(f"{self.folder} is in the way, and is not xwave's; move it")
-        if not target.exists() or self._notes().get("publishing"):
+        half_copied = self._notes().get("publishing") and not target.is_store()
+        if not target.exists() or half_copied:
             return
         if target.is_folder():
             fs, path = target.resolved()
@@ -141,9 +150,9 @@ class Staging:
                     yield
                     self.check()  # hours may have passed
                     lock.confirm()
-                    self._publish()
-                except BaseException:
-                    if job is None:
+                    self._publish(lock)
+                except BaseException as error:
+                    if job is None and not isinstance(error, locks.Busy):
                         self._discard()
                     raise
                 self._discard()
@@ -151,18 +160,17 @@ class Staging:
             raise FileExistsError(f"another save is writing {self.target}: {advice}") from None
 
     @contextmanager
-    def _locked(self) -> Iterator[locks.LocalLock | locks.Lease]:
-        lock = locks.acquire(self.folder)
+    def _locked(self) -> Iterator[locks.Lease]:
+        claims = self.folder / locks.NAME
         try:
-            yield lock
+            lease = locks.Lease(claims)
+            try:
+                yield lease
+            finally:
+                lease.release()
         finally:
-            finished = self.folder.local and not self.manifest.exists()
-            if finished:
-                with suppress(OSError):  # while it is held, or it might be another save's by then
-                    (self.folder / locks.NAME).remove()
-            lock.release()
-            for folder in (self.folder / f"{locks.NAME}s", self.folder) if finished else ():
-                with suppress(OSError):
+            for folder in (claims, self.folder) if self.folder.local else ():
+                with suppress(OSError):  # unless it is empty
                     os.rmdir(folder.url)
 
     @property
@@ -176,7 +184,9 @@ class Staging:
         if earlier and not resumes and not self.overwrite and self.new.files():
             if earlier.input is not None:
                 same = job and earlier.input == job.input
-                changed = "the input or the arguments have" if same or not job else "its input has"
+                changed = "its input has"
+                if same or not job:
+                    changed = "the code, the input or the arguments have"
                 raise ValueError(
                     f"cannot resume the unfinished {self.target}: {changed} changed. "
                     f"To start again, use overwrite=True or --overwrite, or delete {self.folder}"
@@ -188,14 +198,17 @@ class Staging:
         (self.folder / "scratch").remove()
         if not resumes:
             self.new.remove()
-            self.statistics.folder.remove()
+            self.statistics.remove()
             self._note(job=job and job._asdict())
         if self.folder.local:
             os.makedirs(self.scratch.url)
+        else:
+            own = fingerprint(*job) if job and job.input else uuid.uuid4().hex
+            self.new, self.statistics = self.new / own, self.statistics / own
 
-    def _publish(self) -> None:
+    def _publish(self, lease: locks.Lease) -> None:
         if not self.target.local:
-            self._copy_over()
+            self._copy_over(lease)
             return
         if self.as_store:
             self._swap_store()
@@ -207,11 +220,11 @@ class Staging:
         endings = [name.removeprefix("result") for name in os.listdir(self.scratch.url)]
         for ending in endings:
             sync(self.file + ending)
-        os.replace(self.file, self.target.url)
+        rename(self.file, self.target.url)
         for sidecar in self.sidecars:
             sidecar.remove()
         for ending in filter(None, endings):
-            os.replace(self.file + ending, self.target.url + ending)
+            rename(self.file + ending, self.target.url + ending)
 
     def _swap_store(self) -> None:
         for folder, _, _ in os.walk(self.new.url):  # the writer has synced the files
@@ -219,15 +232,15 @@ class Staging:
         old = self.folder / "old"
         if replacing := self.target.exists():
             old.remove()
-            os.rename(self.target.url, old.url)
+            rename(self.target.url, old.url)
         try:
-            os.replace(self.new.url, self.target.url)
+            rename(self.new.url, self.target.url)
         except BaseException:
             if replacing and not self.target.exists():
-                os.rename(old.url, self.target.url)
+                rename(old.url, self.target.url)
             raise
 
-    def _copy_over(self) -> None:
+    def _copy_over(self, lease: locks.Lease) -> None:
         """Object stores cannot rename. Metadata goes first and comes last, so no mixture opens."""
         self._note(publishing=True)
         old, new = list(self.target.files()), self.new.files()
@@ -238,10 +251,11 @@ class Staging:
         for name, info in new.items():
             if not _is_metadata(name) and copied.get(name, {}).get("size") != info["size"]:
                 raise OSError(f"{self.target / name} was not copied whole; run the same save again")
+        lease.confirm()  # copying may take long
         self.new.copy_to(self.target, [n for n in new if _is_metadata(n) and n != "zarr.json"])
         self.new.copy_to(self.target, ["zarr.json"])
 
     def _discard(self) -> None:
         # The manifest goes last: without it the folder would not be known as ours.
-        for part in ("new", "old", "scratch", "statistics", "unfinished.json"):
+        for part in ("new", "old", "scratch", "statistics", "lock", "unfinished.json"):
             (self.folder / part).remove()

@@ -19,6 +19,7 @@ from xwave.transforms import axes
 from xwave.transforms.cwt import red_noise, wavelets
 from xwave.transforms.cwt.transform import ORDERS, Cwt
 from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.shared import narrowed
 
 _CONE = math.sqrt(2)  # in scales: where an end's effect on the power has fallen to 1/e²
 _OCTAVES = 1.1  # over which coherence is smoothed
@@ -48,7 +49,7 @@ def _means(sums: np.ndarray) -> np.ndarray:
 
 
 def _power(plane: np.ndarray, unit: float) -> np.ndarray:
-    return np.square(np.abs(plane) / unit)
+    return narrowed(_squared(plane) / unit**2, plane.real.dtype)
 
 
 def _significant(
@@ -108,11 +109,10 @@ def power(planes: Decomposition, significance: float) -> xr.Dataset:
         ],
     )
     for name, values in (("global_power", means), ("red_noise", noise)):
-        spectrum = xr.Variable(
-            (*planes.labels.batch, "scale"), (values / np.square(units)).astype(real)
-        )
+        values = map_values(partial(narrowed, dtype=real), [values / np.square(units)], real)
+        spectrum = xr.Variable((*planes.labels.batch, "scale"), values)
         result[name] = spectrum.transpose("scale", ...)
-    if unit := planes.labels.attrs.get("units"):
+    if unit := planes.labels.of_differences().attrs.get("units"):
         for name in ("power", "global_power", "red_noise"):
             result[name].attrs["units"] = f"({unit})^2"
     return result.assign_attrs(significance=significance)
@@ -129,8 +129,9 @@ def _smoothed(
     inside = (span.mode == "wrap") | ((at >= 0) & (at < span.size))
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / scale) ** 2)
     bell = (bell / bell.sum() / scale / unit**2).reshape((1,) * (values.ndim - 1) + (-1,))
-    smooth = scipy.signal.fftconvolve(
-        np.where(inside & np.isfinite(a + b), values, 0), bell, "valid", -1
+    convolve = partial(scipy.signal.fftconvolve, in2=bell, mode="valid", axes=-1)
+    smooth = wavelets.by_magnitude(
+        convolve, np.where(inside & np.isfinite(a + b), values, 0), reach, 1, a.dtype
     )
     return smooth if cross else smooth[0] + 1j * smooth[1]
 

@@ -35,11 +35,9 @@ Shape = tuple[int, float, int, float, float]  # the arguments of `_kernel`
 
 
 def _kernel(order: int, scale: float, ndim: int, stretch: float, angle: float) -> np.ndarray:
-    return (
-        wavelets.line_kernel(order, scale)
-        if ndim == 1
-        else wavelets.hat_kernel(scale, stretch, angle)
-    )
+    if ndim == 2:
+        return wavelets.hat_kernel(scale, stretch, angle)
+    return wavelets.line_kernel(order, scale)[:: -1 if angle else 1]
 
 
 @lru_cache(maxsize=256)
@@ -81,6 +79,7 @@ class Cwt(Transform):
     angles: Sequence[float] | None = None
     anisotropy: float | None = None
     events: int | None = None  # their number, if it is of unbinned events, and so of no samples
+    descending: int | None = None  # 1 if the series ran against its coordinate, as its wavelets do
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -150,10 +149,8 @@ class Cwt(Transform):
 
     def _kernels(self, scale: float) -> list[Shape]:
         """The arguments of `_kernel` for each angle: workers build the kernels themselves."""
-        stretch = self.anisotropy or 1.0
-        return [
-            (ORDERS[self.wavelet], scale, len(self.dims), stretch, a) for a in self.angles or [0.0]
-        ]
+        stretch, angles = self.anisotropy or 1.0, self.angles or [180.0 if self.descending else 0.0]
+        return [(ORDERS[self.wavelet], scale, len(self.dims), stretch, a) for a in angles]
 
     def _radius(self, scale: float) -> int:
         return wavelets.radius(ORDERS[self.wavelet], scale * (self.anisotropy or 1), len(self.dims))

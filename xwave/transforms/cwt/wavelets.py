@@ -2,16 +2,20 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import scipy  # its parts load on first use, and scipy.signal takes long
+from scipy import ndimage
 
 from xwave.kernels.jit import jit
 from xwave.kernels.window import Window, outer, padded, trailing
 
 MORLET = 0  # the order that stands for it; the others are those of the Gaussian's derivatives
 OMEGA = 6.0
+# Of the samples. If fewer lie near the rounding, they are only the zero crossings of the others.
+_QUIET_SHARE = 0.1
 
 
 def gaussian(n: int, x: np.ndarray) -> np.ndarray:
@@ -112,17 +116,41 @@ def _overlap_save(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return out.reshape(*values.shape[:-1], -1)[..., :count]
 
 
+def by_magnitude(
+    convolve: Callable[[np.ndarray], np.ndarray],
+    values: np.ndarray,
+    reach: int,
+    ndim: int,
+    dtype: np.dtype,
+) -> np.ndarray:
+    """`convolve`, whose result is `reach` shorter at each end, of loud and quiet values apart.
+
+    An FFT spreads the rounding of its largest value everywhere, which would drown the quiet ones.
+    The rounding is that of `dtype`.
+    """
+    axes, sizes = tuple(range(-ndim, 0)), np.abs(values)
+    quiet = sizes < sizes.max(axes, keepdims=True) * (1000 * np.finfo(dtype).eps)
+    if np.count_nonzero(quiet & (sizes > 0)) < _QUIET_SHARE * sizes.size:
+        return convolve(values)
+    near = ndimage.maximum_filter(~quiet, 2 * reach + 1, axes=axes)
+    near = near[(..., *(slice(reach, n - reach) for n in values.shape[-ndim:]))]
+    rest = by_magnitude(convolve, np.where(quiet, values, 0), reach, ndim, dtype)
+    return rest + np.where(near, convolve(np.where(quiet, 0, values)), 0)
+
+
 def analyse(block: np.ndarray, window: Window, kernel: np.ndarray) -> np.ndarray:
     """The core, correlated with a kernel that sums to 0."""
     values, axes = padded(block, window, len(kernel) // 2), tuple(range(-len(window), 0))
-    low, high = values.min(axes, keepdims=True), values.max(axes, keepdims=True)
-    # The FFT's rounding scales with the values. What lies below it is set to 0, or empty
-    # stretches would be full of false maxima.
-    plane = _convolve(values - np.clip(0, low, high), np.flip(kernel))
-    plane[
-        np.abs(plane) < (high - low) * float(np.finfo(block.dtype).eps * np.abs(kernel).sum())
-    ] = 0
-    return plane
+    rounding = float(np.finfo(block.dtype).eps * np.abs(kernel).sum())
+
+    def correlated(part: np.ndarray) -> np.ndarray:
+        plane = _convolve(part, np.flip(kernel))
+        # What lies below the FFT's rounding becomes 0, or empty stretches would have false maxima.
+        plane[np.abs(plane) < np.ptp(part, axes, keepdims=True) * rounding] = 0
+        return plane
+
+    level = np.clip(0, values.min(axes, keepdims=True), values.max(axes, keepdims=True))
+    return by_magnitude(correlated, values - level, len(kernel) // 2, len(window), block.dtype)
 
 
 def synthesise(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import itertools
 import math
 import re
 import warnings
@@ -34,6 +35,7 @@ STRUCTURAL = re.compile(
     r"DATAM(IN|AX)|EXTNAME|EXTVER|INHERIT"
 )
 _TIMES = re.compile(r"TIME|[BHM]?JD(_?(TDB|UTC|TT))?|BMJD|BTJD|BKJD")
+_MASKS = re.compile(r"(.*[_.])?(MASK|DQ|BPM|FLAGS?|QUALITY)")
 _TILES_AT_ONCE = 2**21  # bytes a request: astropy reads tile by tile, and each may be one row
 _SMALL = 2**20  # bytes: behind an image as small as this, a table is worth looking for
 
@@ -148,6 +150,14 @@ def _warn_of_tables(hdus: HDUList, chosen: int) -> None:
             return
 
 
+def _mask_beside(hdus: HDUList, chosen: int) -> str | None:
+    """The name of an extension soon after the image that flags its bad pixels."""
+    for hdu in itertools.islice(hdus, chosen + 1, chosen + 4):
+        if _MASKS.fullmatch(hdu.name) and getattr(hdu, "shape", None) == hdus[chosen].shape:
+            return hdu.name if hdu.ver == 1 else f"{hdu.name},{hdu.ver}"
+    return None
+
+
 def _whole_header(hdus: HDUList, index: int) -> Header:
     """With the primary header's cards, if it says INHERIT."""
     header = hdus[index].header.copy()
@@ -260,6 +270,8 @@ def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
         with _opened(_up_to_data(stream) if costly else stream) as hdus:
             if (index := _find_image(hdus, wanted)) is not None:
                 image = _image(stream, hdus, index)
+                if stream.size is not None and not _MASKS.fullmatch(hdus[index].name):
+                    image.encoding["mask"] = _mask_beside(hdus, index)
                 if wanted is None:
                     _warn_of_tables(hdus, index)
                 return image

@@ -25,6 +25,21 @@ def printable(text: object) -> str:
     return re.sub(r"[^ -~]", lambda m: m[0].encode("unicode_escape").decode(), str(text))
 
 
+def unit_for_fits(text: str, as_read: object = None) -> str:
+    """A unit that is spelt out, as pint does, in the symbols of FITS; any other as it is."""
+    units = require("astropy.units", "fits")
+    if text == as_read or not isinstance(
+        units.Unit(text, format="fits", parse_strict="silent"), units.UnrecognizedUnit
+    ):
+        return text
+    known = {name.lower(): name for name in units.get_current_unit_registry().registry}
+    spelt = re.sub(r"\w{4,}", lambda word: known.get(word[0], word[0]), text)
+    try:
+        return units.Unit(spelt).to_string("fits")
+    except ValueError:
+        return text
+
+
 def _in_file_order(image: xr.DataArray) -> xr.DataArray:
     """The axes where the header expects them, with new ones after the last."""
     named = wcs.pixel_axes(image) if wcs.HEADER in image.attrs else {}
@@ -71,7 +86,7 @@ def _header(image: xr.DataArray, old: wcs.Description, zero: int, notes: list[st
     for axis in range(cards.get("NAXIS", 0) + 1, image.ndim + 1) if "CD1_1" in cards else ():
         header.setdefault(f"CD{axis}_{axis}", 1.0)  # else the matrix is singular
     if "units" in image.attrs:
-        header["BUNIT"] = printable(image.attrs["units"])
+        header["BUNIT"] = printable(unit_for_fits(str(image.attrs["units"]), cards.get("BUNIT")))
     for note in notes:
         header.add_history(printable(note))
     return header

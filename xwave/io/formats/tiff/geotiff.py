@@ -123,6 +123,8 @@ def read(stream: Stream) -> xr.DataArray:
         plain = plain and set(source.scales) == {1} and set(source.offsets) == {0}
         dtype = np.result_type(source.dtypes[0], *[np.float32] * (not plain))
         attrs = {k: v for k, v in labelled.attrs.items() if not k.startswith("STATISTICS_")}
+        if isinstance(units := attrs.get("units"), tuple) and len(set(units)) == 1:
+            attrs["units"] = units[0]
         variable = _Bands(location, labelled.shape, dtype, stream, sidecars).variable(
             labelled.dims, (1, *source.block_shapes[0]), attrs
         )

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
@@ -12,6 +14,9 @@ import numpy as np
 import xarray as xr
 
 from xwave import _checks
+from xwave.io.arrays import FileArray
+from xwave.io.location import Location
+from xwave.kernels.grid import Place
 from xwave.positions import geo
 from xwave.transforms import axes
 
@@ -28,6 +33,9 @@ _SYMBOLS = {
     "in": "inch(es)?", "s": "sec(ond)?s?", "ms": "msec|milliseconds?", "min": "minutes?",
     "h": "hr|hours?",
 }  # fmt: skip
+_NO_UNIT = (None, "", "pixel", "pixels")
+_POLYNOMIALS, _NO_FUNCTION = range(4), 20  # of ImageJ's calibration functions, by their numbers
+_UNIT_NOTE = "The values are in "  # in the description, since OME has no field for it
 _LENGTHS = ("µm", "nm", "mm", "cm", "Å", "in")
 
 
@@ -50,13 +58,58 @@ def _of_ome(tiff: TiffFile, series: int) -> tuple[dict[str, Size], list[str | No
 
 
 def _of_imagej(tiff: TiffFile) -> dict[str, Size]:
-    notes, tags, sizes = tiff.imagej_metadata or {}, tiff.pages.first.tags, {}
-    if (unit := notes.get("unit", "pixel")) not in ("pixel", "pixels", ""):
-        for axis in (axis for axis in "XY" if f"{axis}Resolution" in tags):
-            pixels, length = tags[f"{axis}Resolution"].value
-            sizes[axis] = length / pixels, notes.get(f"{axis.lower()}unit", unit)
-        sizes["Z"] = abs(notes.get("spacing", 0)), notes.get("zunit", unit)
-    return sizes | {"T": (notes.get("finterval", 0), notes.get("tunit", "s"))}
+    notes, tags = tiff.imagej_metadata or {}, tiff.pages.first.tags
+    sizes: dict[str, Any] = {}
+    for axis in (axis for axis in "XY" if f"{axis}Resolution" in tags):
+        pixels, length = tags[f"{axis}Resolution"].value
+        sizes[axis] = length / pixels, notes.get(f"{axis.lower()}unit", notes.get("unit"))
+    sizes["Z"] = abs(notes.get("spacing", 1)), notes.get("zunit", notes.get("unit"))  # 1 is unsaid
+    sizes["T"] = notes.get("finterval", 0), notes.get("tunit", "s")
+    return {axis: size for axis, size in sizes.items() if size[1] not in _NO_UNIT}
+
+
+@dataclass
+class _Calibrated(FileArray):
+    stored: xr.Variable
+    coefficients: list[float]
+
+    def read(self, window: Place) -> np.ndarray:
+        return np.polynomial.polynomial.polyval(self.stored[window].to_numpy(), self.coefficients)
+
+
+def calibrated(image: xr.DataArray, tiff: TiffFile, location: Location) -> xr.DataArray:
+    """With the values and the unit that ImageJ would show."""
+    notes = tiff.imagej_metadata or {}
+    if tiff.is_ome and (said := re.search(f"{_UNIT_NOTE}(.*?)</", tiff.ome_metadata or "")):
+        return image.assign_attrs(units=html.unescape(said[1]))
+    # ImageJ calibrates only integers.
+    function = notes.get("cf", _NO_FUNCTION) if image.dtype.kind in "iu" else _NO_FUNCTION
+    if function in _POLYNOMIALS:
+        coefficients = [float(notes.get(f"c{power}", 0)) for power in range(function + 2)]
+        values = _Calibrated(location, image.shape, np.dtype("f4"), image.variable, coefficients)
+        image = image.copy(deep=False, data=values.variable(image.dims)._data)
+    elif function != _NO_FUNCTION:
+        _checks.warn(
+            f"ImageJ's calibration function {function} is not applied: values are as stored"
+        )
+        return image
+    if notes.get("vunit", "Gray Value") == "Gray Value":
+        return image
+    return image.assign_attrs(units=_unescaped(str(notes["vunit"])))
+
+
+def _escaped(text: str) -> str:
+    """As ImageJ writes what is not plain ASCII."""
+    return re.sub(r"[^ -<>-~]|\\", lambda letter: f"\\u{ord(letter[0]):04X}", text)
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text)
+
+
+def for_xml(text: object) -> str:
+    """XML has no way to write most control characters, so they are spelt out."""
+    return re.sub(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]", lambda m: ascii(m[0])[1:-1], str(text))
 
 
 def with_sizes(image: xr.DataArray, tiff: TiffFile, series: int) -> xr.DataArray:
@@ -70,11 +123,9 @@ def with_sizes(image: xr.DataArray, tiff: TiffFile, series: int) -> xr.DataArray
             and isinstance(step, int | float)
             and 0 < step < np.inf
         ):
-            image.coords[dim] = (
-                dim,
-                float(step) * np.arange(image.sizes[dim]),
-                {"units": symbol(unit)},
-            )
+            origin = float((tiff.imagej_metadata or {}).get(f"{dim}origin", 0))  # in pixels
+            values = float(step) * (np.arange(image.sizes[dim]) - origin)
+            image.coords[dim] = dim, values, {"units": symbol(unit)}
     if len(names) == image.sizes.get("channel") and all(names):
         image.coords[CHANNEL_NAME] = "channel", names
     return image
@@ -129,7 +180,9 @@ def ome_options(image: xr.DataArray, order: str) -> dict[str, Any]:
         if unit in (*_SYMBOLS, "m"):
             notes |= {key: step, f"{key}Unit": unit}
     if CHANNEL_NAME in image.coords:
-        notes["Channel"] = {"Name": list(map(str, np.ravel(image[CHANNEL_NAME])))}
+        notes["Channel"] = {"Name": list(map(for_xml, np.ravel(image[CHANNEL_NAME])))}
+    if "units" in image.attrs:
+        notes["Description"] = _UNIT_NOTE + for_xml(image.attrs["units"])
     return {"ome": True, "metadata": notes}
 
 
@@ -144,8 +197,13 @@ def imagej_options(image: xr.DataArray, order: str) -> dict[str, Any]:
     if plane := [sizes[axis] for axis in "XY" if axis in sizes]:
         options["resolution"], notes["unit"] = (1 / plane[0][0], 1 / plane[-1][0]), plane[0][1]
         notes["yunit"] = plane[-1][1]
-    if "Z" in sizes:
-        notes["spacing"], notes["zunit"] = sizes["Z"]
+    if "Z" in order:
+        notes["spacing"], notes["zunit"] = sizes.get("Z", (1, "pixel"))
+    for axis, dim in zip(order, image.dims):
+        if axis in "XYZ" and axis in sizes and image[dim].dtype.kind in "iuf" and image[dim][0]:
+            notes[f"{axis.lower()}origin"] = -float(image[dim][0]) / sizes[axis][0]
+    if "units" in image.attrs:
+        notes["vunit"] = _escaped(str(image.attrs["units"]))
     if "T" in sizes:
         notes["finterval"], notes["tunit"] = sizes["T"]
     return options

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import html
 import math
 import os
+import re
 import struct
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,6 +16,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from xwave import _checks
 from xwave._extras import require
 from xwave.io.arrays import FileArray, RawArray, pick
 from xwave.io.formats import frames
@@ -32,6 +35,13 @@ _GEO_TAGS = (
     "ModelPixelScaleTag", "ModelTransformationTag", "ModelTiepointTag", "GDAL_NODATA",
     "RPCCoefficientTag",
 )  # fmt: skip
+_NOT_BRIGHTNESS = {
+    "PALETTE": "they are indices into a palette of colours, and no brightness",
+    "MINISWHITE": "they are inverted, with 0 for white",
+    "SEPARATED": "they are inks, with 0 for white",
+    "YCBCR": "they are luma and chroma, and not red, green and blue",
+    "CIELAB": "they are L*a*b*, and not red, green and blue",
+}
 _RGB = 2
 _DESCRIPTION = 270  # the tag that says how pages make a stack
 
@@ -146,10 +156,28 @@ def _with_world_file(image: xr.DataArray, stream: Stream) -> xr.DataArray:
     return image
 
 
+def _warn_unless_brightness(page: TiffPage) -> None:
+    kind = getattr(page.photometric, "name", "")
+    if kind == "PALETTE" and (colours := page.colormap) is not None:
+        # A ramp from black to one colour only tints the values.
+        ramp = colours[:, -1:] * np.linspace(0, 1, colours.shape[1])
+        kind = "" if np.abs(colours - ramp).max() <= colours.max() / 64 else kind
+    decoded_to_rgb = kind == "YCBCR" and "JPEG" in getattr(page.compression, "name", "")
+    if kind in _NOT_BRIGHTNESS and not decoded_to_rgb:
+        _checks.warn(f"this TIFF's values are read as stored: {_NOT_BRIGHTNESS[kind]}")
+    if page.tags.valueof("Orientation", 1) != 1:
+        _checks.warn(
+            "this TIFF is read as stored, although its orientation says to turn or flip it"
+        )
+
+
 def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
     with _opened(stream) as tiff:
         _check_structure(stream, tiff)
-        if any(tag in tiff.pages.first.tags for tag in _GEO_TAGS):
+        _warn_unless_brightness(tiff.pages.first)
+        tags = tiff.pages.first.tags
+        by_gdal = str(tags.valueof("GDAL_METADATA", ""))
+        if any(tag in tags for tag in _GEO_TAGS) or re.search('role="(scale|offset)"', by_gdal):
             pick({"0": 2}, variable)
             _check_data(tiff.pages.first)
             return geotiff.read(stream)
@@ -160,6 +188,9 @@ def read(stream: Stream, variable: str | int | None) -> xr.DataArray:
             return frames.stacked(every, [stream.location] * count)
         index = int(pick({str(i): 2 for i in range(count)}, variable))
         image = microscopy.with_sizes(_stack(stream, tiff, index), tiff, index)
+        image = microscopy.calibrated(image, tiff, stream.location)
+        if len(units := set(re.findall('role="unittype">(.*?)<', by_gdal))) == 1:
+            image.attrs["units"] = html.unescape(html.unescape(units.pop()))  # GDAL escapes twice
         if tiff.pages.first.photometric == _RGB and image.sizes.get("band") in (3, 4):
             image.coords["colour"] = (
                 "band",

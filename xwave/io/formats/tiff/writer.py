@@ -22,6 +22,7 @@ from xwave.transforms.axes import choose_dims, spatial_pair
 
 _MAX_BANDS = 65535
 _TILE = 256
+_COG_TILE_BYTES = 2**23
 _LAYOUT = {
     "driver": "GTiff", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE,
     "interleave": "band", "bigtiff": "if_safer", "endianness": "little",
@@ -57,7 +58,7 @@ def _lay_out(
     with open_raster(path, "w", **_LAYOUT | _colours(image), **size, **place) as target:
         target.update_tags(TIFFTAG_IMAGEDESCRIPTION=" ".join(notes))
         if "units" in image.attrs:
-            target.units = [str(image.attrs["units"])] * target.count
+            target.units = [microscopy.for_xml(image.attrs["units"])] * target.count
         if "colour" in image.coords and image["colour"].size == target.count:
             kinds = require("rasterio.enums", "tiff").ColorInterp
             names = np.ravel(image["colour"]).tolist()
@@ -95,6 +96,10 @@ def _compress(raw: str, path: str, image: xr.DataArray, cog: bool) -> None:
     }
     if cog:
         options |= {"driver": "COG", "resampling": "average" if floats else "nearest"}
+        # A tile holds all the bands, and GDAL holds several tiles.
+        pixel_bytes = math.prod(image.shape[:-2]) * image.dtype.itemsize
+        fitting = [side for side in (512, 256, 128) if side**2 * pixel_bytes <= _COG_TILE_BYTES]
+        options["blocksize"] = max(fitting, default=128)
     else:
         options |= _LAYOUT | _colours(image)
     if predicts:

@@ -21,6 +21,8 @@ from xwave.transforms import axes
 
 _SMALL = 256  # the longest side of the coarsest level
 _LEVELS = "xwave_levels"
+_RESERVED = ("labels", "OME", _LEVELS)  # paths that mean something else
+_OF_VALUES = ("units", "_FillValue")  # attributes that hold for every level
 _TYPES = {"T": "time", "C": "channel"}
 _UNITS = {
     "µm": "micrometer", "nm": "nanometer", "mm": "millimeter", "cm": "centimeter", "m": "meter",
@@ -66,11 +68,12 @@ class OmePlan(Plan):
 
     def __init__(self, tree: xr.DataTree, letters: dict[Hashable, str]) -> None:
         ((name, image),) = tree.data_vars.items()
-        self._name, self._letters, self._image = str(name), letters, image.transpose(*letters)
+        self._title, self._letters, self._image = str(name), letters, image.transpose(*letters)
+        self._name = f"{name}_image" if name in _RESERVED else str(name)
         self._shapes = [self._image.shape]
         while max((shape := self._shapes[-1])[-2:]) > _SMALL:
             self._shapes.append((*shape[:-2], *(-(-n // 2) for n in shape[-2:])))
-        dataset = tree.to_dataset().assign({name: self._image})
+        dataset = tree.to_dataset().drop_vars([name]).assign({self._name: self._image})
         super().__init__(xr.DataTree(dataset.assign_attrs({OWN_ORDER: list(map(str, image.dims))})))
 
     def _path(self, level: int) -> str:
@@ -85,9 +88,13 @@ class OmePlan(Plan):
             step, unit = sizes.get(letter, (plain if isinstance(plain, float) else 1.0, ""))
             described.append({"name": str(dim), "type": _TYPES.get(letter, "space")})
             described[-1] |= {"unit": _UNITS[unit]} if unit in _UNITS else {}
-            rising = isinstance(plain, float) and image[dim].item(0) < image[dim].item(-1)
-            steps.append(float(step))
-            origins.append(float(image[dim].item(0)) if rising else 0.0)
+            numbers = letter != "C" and dim in image.coords and image[dim].dtype.kind in "iuf"
+            if numbers and image.sizes[dim] == 1:
+                unit = microscopy.symbol(image[dim].attrs.get("units"))
+                described[-1] |= {"unit": _UNITS[unit]} if unit in _UNITS else {}
+            first, last = image[dim].to_numpy()[[0, -1]].astype(float) if numbers else (0.0, 0.0)
+            steps.append(float(-step if last < first else step))
+            origins.append(float(first))
         datasets = []
         for level in range(len(self._shapes)):
             factors = np.array([1] * (image.ndim - 2) + [2**level] * 2)
@@ -97,16 +104,18 @@ class OmePlan(Plan):
                 {"type": "translation", "translation": (shifts * steps + origins).tolist()},
             ]
             datasets.append({"path": self._path(level), "coordinateTransformations": changes})
-        return {"name": self._name, "axes": described, "datasets": datasets}
+        return {"name": self._title, "axes": described, "datasets": datasets}
 
     def _describe(self, files: dict[str, Buffer]) -> None:
         store, finest = MemoryStore(files), self.arrays[self._name]
         root = zarr.open_group(store, mode="r+", use_consolidated=False)
         root.attrs["ome"] = {"version": "0.5", "multiscales": [self._multiscale()]}
+        described = root[self._name].attrs
         for level, shape in list(enumerate(self._shapes))[1:]:
             root.create_array(
                 self._path(level), shape=shape, chunks=self._chunk(shape), dtype=finest.dtype,
                 compressors=codecs(finest.dtype), dimension_names=list(map(str, self._letters)),
+                attributes={key: value for key, value in described.items() if key in _OF_VALUES},
             )  # fmt: skip
         with warnings.catch_warnings(action="ignore"):
             zarr.consolidate_metadata(store)

@@ -13,12 +13,16 @@ from xwave import _checks
 from xwave.io.arrays import FileArray, default_dims, pick
 from xwave.io.formats.netcdf import reader as netcdf
 from xwave.io.formats.zarr import attrs as zarr_attrs
+from xwave.io.formats.zarr.whole import Checked
 from xwave.io.location import Location
 from xwave.kernels.grid import Place
 from xwave.transforms.gaps import is_zarr_default
 
 Node = zarr.Group | zarr.Array
 OWN_ORDER = "xwave_dims"  # on OME-Zarr that xwave wrote: the image's dimensions, before OME's order
+PATH = (
+    "xwave_path"  # in the encoding of what is read, until it is opened: where in the store it lies
+)
 
 
 @dataclass
@@ -27,6 +31,10 @@ class _Bare(FileArray):
 
     def read(self, window: Place) -> np.ndarray:
         return np.asarray(self.array[window])
+
+
+def store_at(location: Location) -> Any:  # a Store, which the types of xarray do not admit
+    return Checked(location.zarr_store())
 
 
 def _names(array: zarr.Array) -> list[str] | None:
@@ -77,7 +85,9 @@ def _bare(location: Location, array: zarr.Array, dims: list[str] | None = None) 
     dims = dims or _names(array) or default_dims(array.shape)
     stored = _Bare(location, array.shape, array.dtype.newbyteorder("="), array)
     dataset = xr.Dataset({"image": stored.variable(dims, array.chunks, attrs)})
-    return xr.decode_cf(dataset, decode_times=False, decode_coords=False)["image"].rename(None)
+    image = xr.decode_cf(dataset, decode_times=False, decode_coords=False)["image"].rename(None)
+    image.encoding[PATH] = array.path
+    return image
 
 
 def _fill_marks_gaps(array: zarr.Array) -> bool:
@@ -106,7 +116,11 @@ def _ome(location: Location, group: zarr.Group, level: str | None = None) -> xr.
     assert isinstance(array, zarr.Array)
     if OWN_ORDER in group.attrs and not group.path and chosen is description["datasets"][0]:
         order: Any = group.attrs[OWN_ORDER]
-        return _labelled(location, group, chosen["path"], array).transpose(*order)
+        return (
+            _labelled(location, group, chosen["path"], array)
+            .transpose(*order)
+            .rename(description.get("name"))
+        )
     axes = [
         a if isinstance(a, dict) else {"name": a}
         for a in description.get("axes", list("tczyx")[-array.ndim :])
@@ -134,7 +148,7 @@ def _ome(location: Location, group: zarr.Group, level: str | None = None) -> xr.
 
 def open_options(location: Location) -> dict[str, Any]:
     """For xarray's zarr engine. Looking for consolidated metadata warns where there is none."""
-    root = zarr.open_group(location.zarr_store(), mode="r")
+    root = zarr.open_group(store_at(location), mode="r")
     return {"engine": "zarr", "consolidated": root.metadata.consolidated_metadata is not None}
 
 
@@ -159,7 +173,7 @@ def _labelled(location: Location, root: zarr.Group, name: str, array: zarr.Array
     # xarray refuses a whole group for one array without dimension names.
     if any(sibling.ndim and not _names(sibling) for sibling in siblings.values()):
         return _bare(location, array).rename(own)
-    store, options = location.zarr_store(), open_options(location)
+    store, options = store_at(location), open_options(location)
     dataset = xr.open_dataset(store, group=path or None, decode_cf=False, cache=False, **options)
     for each, variable in dataset.variables.items():
         variable.attrs = zarr_attrs.decoded(variable.attrs)
@@ -167,6 +181,7 @@ def _labelled(location: Location, root: zarr.Group, name: str, array: zarr.Array
         if stored.metadata.zarr_format == 2 and not _fill_marks_gaps(stored):
             variable.attrs.pop("_FillValue", None)
             variable.attrs.update({k: v for k, v in stored.attrs.items() if k == "_FillValue"})
+        variable.encoding[PATH] = stored.path
     return netcdf.decoded(dataset)[own]
 
 
@@ -181,7 +196,7 @@ def _choose(root: zarr.Group, variable: str | int | None) -> tuple[str, Node]:
 
 def read(location: Location, variable: str | int | None, zeros_settled: bool) -> xr.DataArray:
     """`zeros_settled` is whether the caller has said what a fill value of 0 means."""
-    root = zarr.open(location.zarr_store(), mode="r")
+    root = zarr.open(store_at(location), mode="r")
     if isinstance(root, zarr.Array):
         if variable is not None:
             raise ValueError(f"it is a single array, with no variable {variable!r}")

@@ -8,7 +8,6 @@ import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,7 +22,8 @@ from xwave.chunked.layers import describing, placeholder
 from xwave.chunked.planes import chunked_as
 from xwave.io.chunking import good_chunks
 from xwave.io.formats.zarr import attrs as zarr_attrs
-from xwave.io.location import ZARR_MARKERS, Location
+from xwave.io.formats.zarr import whole
+from xwave.io.location import ZARR_MARKERS, Location, rename
 from xwave.io.writing.sinks import Sink, store
 from xwave.io.writing.staging import sync
 from xwave.kernels.grid import Index, Place, regular
@@ -36,12 +36,10 @@ MAX_CHUNK_BYTES = 2**31 - 2**10
 _BLOSC_HEADER = 16
 _FOLDERS_IN_VIEW = 1024
 
-_BLOSC: dict[str, Any] = {"cname": "lz4", "clevel": 3}
-
 
 def codecs(dtype: np.dtype) -> list[BloscCodec | Crc32cCodec]:
     """What `_write_block` does, in zarr's words."""
-    return [BloscCodec(**_BLOSC, shuffle="shuffle", typesize=dtype.itemsize), Crc32cCodec()]
+    return [BloscCodec(**whole.BLOSC, shuffle="shuffle", typesize=dtype.itemsize), Crc32cCodec()]
 
 
 def in_regular_chunks(variable: xr.Variable) -> LazyArray:
@@ -89,10 +87,13 @@ class Plan:
         with warnings.catch_warnings(), describing():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             xr.DataTree.from_dict(nodes).to_zarr(
-                MemoryStore(files), mode="w", zarr_format=3, compute=False
+                MemoryStore(files), mode="w", zarr_format=3, compute=False, write_empty_chunks=True
             )
         self._describe(files)
         self.files = {name: bytes(buffer.to_bytes()) for name, buffer in files.items()}
+        for name, text in list(self.files.items()):
+            if name.endswith("zarr.json") and json.loads(text)["node_type"] == "array":
+                self.files[name.removesuffix("zarr.json") + whole.MARKER] = whole.MARKER_TEXT
 
     def _describe(self, files: dict[str, Buffer]) -> None:
         """Add to the metadata that xarray has written."""
@@ -125,12 +126,13 @@ class Plan:
         return xr.Dataset(variables, own, zarr_attrs.encoded(dataset.attrs))
 
     def fingerprint(self) -> str:
+        """Of the layout and the labels."""
         # The root's consolidated metadata comes in no fixed order.
         files = {
             k: json.dumps(json.loads(v), sort_keys=True) if k.endswith("zarr.json") else v
             for k, v in self.files.items()
         }
-        return fingerprint({path: array.name for path, array in self.arrays.items()}, files)
+        return fingerprint(files)
 
     def write(
         self, location: Location, scratch: Location, statistics: Memory, progress: bool | None
@@ -208,7 +210,7 @@ def _encoded(block: np.ndarray, shape: Index, dtype: np.dtype) -> tuple[bytes, b
     if block.shape != shape:
         block = np.pad(block, [(0, full - n) for full, n in zip(shape, block.shape)])
     values = np.ascontiguousarray(block, dtype.newbyteorder("<"))
-    packed = Blosc(**_BLOSC, shuffle=Blosc.SHUFFLE).encode(values)
+    packed = Blosc(**whole.BLOSC, shuffle=Blosc.SHUFFLE).encode(values)
     return packed, _checksum(packed)
 
 
@@ -239,6 +241,6 @@ def _write_block(
         with open(unfinished := (scratch / uuid.uuid4().hex).url, "wb") as file:
             file.writelines([packed, checksum])
         os.makedirs(os.path.dirname(chunk.url), exist_ok=True)
-        os.replace(unfinished, chunk.url)
+        rename(unfinished, chunk.url)
     else:
         chunk.write(packed + checksum)
