@@ -304,7 +304,7 @@ class ImageAccessor:
         >>> round(float(xwave.datasets.sky(512, noise=3).image.wavelet.estimate_noise()), 1)
         3.0
         """
-        from xwave.noise.image import estimate_noise
+        from xwave.noise.api import estimate_noise
 
         return estimate_noise(self._image, dims, boundary)
 
@@ -332,7 +332,7 @@ class ImageAccessor:
         >>> round(float(found.rms.mean())), found.correlation.values.round(2)
         (3, array([1., 1.]))
         """
-        from xwave.noise.image import measure_noise
+        from xwave.noise.api import measure_noise
 
         return measure_noise(self._image, scales, dims, boundary)
 

@@ -165,7 +165,7 @@ class TransformAccessor(VariableMethods):
         >>> float(shares.detail.sum()), float(shares.smooth)
         (20.0, 8.0)
         """
-        from xwave.noise.variance import variance
+        from xwave.transforms.variance import variance
 
         return variance(self._planes())
 

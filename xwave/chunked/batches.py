@@ -6,9 +6,11 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import dask
+import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
@@ -18,7 +20,8 @@ from dask.typing import Key
 from xwave._extras import require
 from xwave._progress import progress_bar
 from xwave.chunked.graph import name_for
-from xwave.chunked.layers import ready_to_run
+from xwave.chunked.layers import ready_to_run, same
+from xwave.chunked.reductions import TABLE
 from xwave.kernels.grid import Index, patch_shape
 
 PLACES_A_THREAD = 64  # in a batch: enough that the wait for its last task is a small part
@@ -27,6 +30,8 @@ LEAST_PLACES = 256
 SMALL_GRID, SMALL_SIDE = 2048, 32
 
 BlockKey = tuple[str | int, ...]  # an array's name, and a block's index
+
+_watcher: ContextVar[Callable[[np.ndarray], None] | None] = ContextVar("watcher", default=None)
 
 
 def _client() -> Any:
@@ -46,11 +51,22 @@ def using(workers: int | None, address: str | None) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def watching(watcher: Callable[[np.ndarray], None]) -> Iterator[None]:
+    """Have it shown each block of a table that a batch uses."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
 class Call(NamedTuple):
     """`function` of the blocks with these keys."""
 
     function: Callable[..., object]
     keys: Sequence[BlockKey] = ()
+    counted: bool = True  # whether they count as done
 
 
 class Batch(NamedTuple):
@@ -65,7 +81,19 @@ class Batch(NamedTuple):
         return (self.names[which], *index)
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        return _execute(calls, self.graph, self.tick) if calls else []
+        watcher, keys = _watcher.get(), [key for call in calls for key in call.keys]
+        used = _under(self.graph, keys) if watcher and keys else []
+        tables = [Call(same, [key], False) for key in used if str(key[0]).startswith(TABLE)]
+        results = _execute([*calls, *tables], self.graph, self.tick) if calls else []
+        for block in results[len(calls) :]:
+            watcher(block)  # type: ignore[misc]
+        return results[: len(calls)]
+
+
+def _under(graph: HighLevelGraph, keys: Sequence[BlockKey]) -> list[BlockKey]:
+    """The blocks of arrays that these rest on."""
+    tasks = graph.cull_layers({str(key[0]) for key in keys}).cull(keys)
+    return [key for key in tasks if isinstance(key, tuple) and key[0] in graph.layers]  # type: ignore[misc]
 
 
 def _execute(
@@ -81,7 +109,7 @@ def _execute(
     needed = graph.cull_layers(inputs)
     whole = HighLevelGraph({**needed.layers, name: tasks}, {**needed.dependencies, name: inputs})
     culled = ready_to_run(whole, list(tasks))
-    weights = {key: len(call.keys) for key, call in zip(tasks, calls)}
+    weights = {key: len(call.keys) * call.counted for key, call in zip(tasks, calls)}
     if (client := _client()) is None:
         get = get_scheduler() or dask.threaded.get
         with Callback(posttask=lambda key, *_: tick(weights.get(key, 0))):
@@ -101,8 +129,7 @@ def _execute(
 
 def _needs_a_pass(graph: HighLevelGraph, firsts: Sequence[BlockKey], blocks: int) -> bool:
     """Whether first blocks need much of the array, as for a mean, which each batch would repeat."""
-    tasks = graph.cull_layers(str(key[0]) for key in firsts).cull(firsts)
-    counts = Counter(key[0] for key in tasks if isinstance(key, tuple) and key[0] in graph.layers)
+    counts = Counter(key[0] for key in _under(graph, firsts))
     return max(counts.values()) > min(SMALL_GRID, blocks / 2)
 
 

@@ -2,8 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import dask
@@ -15,12 +13,14 @@ from xwave.chunked import halos
 from xwave.chunked.batches import Batch, Call, sweep
 from xwave.chunked.graph import LazyArray
 from xwave.chunked.layers import Listed, cullable, same
-from xwave.chunked.reductions import LINK, Reduction, summaries
+from xwave.chunked.reductions import LINK, Reduction, Table, summaries
 from xwave.chunked.tiling import Argument
 from xwave.kernels.grid import Index, Places, fits_in_block
 
 Item = TypeVar("Item")
 Blocks = dict[Index, np.ndarray]
+
+LARGEST_TABLE = 1024  # objects that are kept from pass to pass
 
 compute = dask.compute
 
@@ -30,20 +30,6 @@ class Memory(Protocol):
 
     def get(self, name: str, /) -> Blocks | None: ...
     def __setitem__(self, name: str, blocks: Blocks, /) -> None: ...
-
-
-Watcher = Callable[[Reduction[object], np.ndarray], None]
-_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
-
-
-@contextmanager
-def watching(watcher: Watcher) -> Iterator[None]:
-    """Have it told of each statistic as it becomes known, with a row for each batch element."""
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
 
 
 def _measure(wanted: Sequence[Reduction], batches: Iterable[Batch]) -> list[Blocks]:
@@ -67,8 +53,6 @@ def _measure(wanted: Sequence[Reduction], batches: Iterable[Batch]) -> list[Bloc
 
 def _with_values(graph: HighLevelGraph, statistic: Reduction, blocks: Blocks) -> HighLevelGraph:
     name = statistic.name
-    if watcher := _watcher.get():
-        watcher(statistic, np.concatenate([b.reshape(-1, b.shape[-1]) for b in blocks.values()]))
     layer = Listed({(name, *index): DataNode((name, *index), b) for index, b in blocks.items()})
     return HighLevelGraph({**graph.layers, name: layer}, {**graph.dependencies, name: set()})
 
@@ -81,6 +65,11 @@ def _reductions(graph: HighLevelGraph, names: Sequence[str]) -> dict[str, Reduct
 def _in_passes(graph: HighLevelGraph, names: Sequence[str]) -> Iterator[list[Reduction]]:
     """The statistics, each after those that it rests on."""
     pending = _reductions(graph, names)
+    # A table is made where it is needed; but if several passes need it, once is enough.
+    shared = _reductions(graph, [r.source for r in pending.values() if not isinstance(r, Table)])
+    for name, each in list(pending.items()):
+        if isinstance(each, Table) and (name not in shared or each.size > LARGEST_TABLE):
+            del pending[name]
     while pending:
         ready = [
             n for n, r in pending.items() if not pending.keys() & _reductions(graph, [r.source])
@@ -106,7 +95,8 @@ def in_batches(
         grids, title = [(r.source, r.grid) for r in wanted], f"pass {number} of {count}, measuring"
         found = _measure(wanted, sweep(graph, grids, title, progress, wide_halo))
         for each, blocks in zip(wanted, found):
-            memory[each.name] = blocks
+            if not isinstance(each, Table):
+                memory[each.name] = blocks
             graph = _with_values(graph, each, blocks)
     grids = [(array.name, array.numblocks) for array in arrays]
     yield from sweep(graph, grids, f"pass {count} of {count}, {label}", progress, wide_halo)

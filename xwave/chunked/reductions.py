@@ -22,6 +22,7 @@ from xwave.kernels.window import Window
 # Summaries are merged in a chain of links this long. Dask follows a chain in order, row by row; a
 # tree it visits in patches, whose neighbours all wait in memory.
 LINK = 16
+TABLE = KEPT + "table-"  # starts the name of one
 
 Summary = TypeVar("Summary")
 
@@ -75,9 +76,21 @@ class Reduction(layers.Blocks, Generic[Summary]):
         return {task.key: task for task in tasks}
 
 
+class Table(Reduction[np.ndarray]):
+    """Blocks of objects, each of them one summary. So a corner needs only those under it."""
+
+    def __init__(self, blocks: LazyArray, chunks: Chunks) -> None:
+        super().__init__(blocks, blocks.ndim, partial(_merge_present, layers.same), np.copy, chunks)
+        self.name, self.size = TABLE + self.name, math.prod(map(sum, chunks))
+
+    def finisher(self, index: Index) -> Callable[[np.ndarray], np.ndarray]:
+        return layers.same
+
+
 def _adds_nothing(window: Window, block: np.ndarray, *_: object) -> bool:
     """The first block always counts, so that even an array of gaps has a summary."""
-    return any(span.start for span in window) and core_is_gaps(window, block)
+    later = any(span.start for span in window)
+    return later and block.dtype != object and core_is_gaps(window, block)
 
 
 def _merge_present(merge: Callable[..., Any], *summaries: object) -> Any:
@@ -115,6 +128,20 @@ def reduce_windows(
     own = copied(blocks, blocks.name)
     statistic = Reduction(own, tiling.batch, merge, finish, chunks).array(np.float64, [own])
     return layers.of_kind(blocks, statistic)
+
+
+def tabulate(
+    function: Callable[..., np.ndarray], array: Array, tiling: Tiling, chunks: Chunks
+) -> Array:
+    """The array of objects, in `chunks`, that has `function(window, block)` for each block."""
+    if is_lazy(array):
+        blocks = summaries(function, [array], tiling)
+        own = copied(blocks, blocks.name)
+        return layers.of_kind(blocks, Table(own, chunks).array(object, [own]))
+    out = np.empty([sum(sizes) for sizes in chunks], object)
+    for (_, place), block in zip(tiles(chunks), halos.each_tile(function, [array], tiling)):
+        out[place] = block
+    return out
 
 
 def total(*summaries: np.ndarray) -> np.ndarray:

@@ -6,15 +6,14 @@ import numpy as np
 import xarray as xr
 
 import xwave
+from xwave.chunked.batches import watching
 from xwave.chunked.computing import statistics
-from xwave.chunked.graph import block_shape, is_lazy
+from xwave.chunked.graph import block_shape
 from xwave.io.arrays import SeveralImages
 from xwave.io.location import Options
-from xwave.noise import model
+from xwave.noise.report import Report
 from xwave.positions import geo, wcs
 from xwave.transforms import axes
-from xwave.transforms.atrous.transform import Atrous
-from xwave.transforms.labels import unwrap
 
 
 def _pixel_size(image: xr.DataArray) -> Iterator[str]:
@@ -46,10 +45,11 @@ def _place(image: xr.DataArray) -> dict[str, str]:
 
 
 def _noise(image: xr.DataArray, dims: list[str] | None) -> str:
-    array, labels = unwrap(image, dims)
-    found = model.Measurement(array, Atrous(labels.dims, "mirror", 1)).found
-    assert is_lazy(found)
-    return model.in_words(statistics(found).reshape(-1, found.shape[-1]))
+    report = Report()
+    with watching(report.add):
+        sigma = statistics(image.wavelet.estimate_noise(dims=dims).expand_dims("any").data)
+    report.warn(for_command=True)
+    return report.in_words() if not report.is_empty else f"σ = {np.median(sigma):.3g}"
 
 
 def _lines(image: xr.DataArray, noise: bool, dims: list[str] | None) -> Iterator[str]:

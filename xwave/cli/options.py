@@ -5,11 +5,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -23,7 +23,7 @@ from xwave.noise.options import Sigma
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from xwave.chunked.reductions import Reduction
+    from xwave.noise.report import Report
     from xwave.plot.parts import Region
 
 Command = Callable[..., None]
@@ -209,7 +209,13 @@ class Job:
     scheduler: str | None
     quiet: bool
     segments: str | None
-    _reported = ""
+    _reported = False
+
+    @cached_property
+    def measured(self) -> "Report":
+        from xwave.noise.report import Report
+
+        return Report()
 
     @property
     def outputs(self) -> list[str]:
@@ -223,12 +229,12 @@ class Job:
         if not self.quiet:
             click.echo(text)
 
-    def report_noise(self, statistic: "Reduction[object]", values: np.ndarray) -> None:
-        from xwave.noise.model import describe
-
-        if (found := describe(statistic, values)) and found != self._reported:
-            self.say(f"Measured the noise: {found}")
-            self._reported = found
+    def report_noise(self) -> None:
+        """Once, when the first result has needed all of it."""
+        if not (self.measured.is_empty or self._reported):
+            self.say(f"Measured the noise: {self.measured.in_words()}")
+            self.measured.warn(for_command=True)
+            self._reported = True
 
     def open(self, path: str, variable: str | None = None) -> xr.DataArray:
         return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
@@ -258,6 +264,7 @@ class Job:
             storage_options=self.storage_options,
             cog=self.cog,
         )
+        self.report_noise()
         self.say(f"Wrote {to or self.target}")
 
     def reopen(self, result: xr.DataArray) -> xr.DataArray:
@@ -320,8 +327,7 @@ class Job:
 @contextmanager
 def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     """The job and its image. What remains in `options` is the library call's arguments."""
-    from xwave.chunked.batches import using
-    from xwave.chunked.computing import watching
+    from xwave.chunked.batches import using, watching
     from xwave.chunked.graph import block_shape
     from xwave.plot import parts
     from xwave.transforms.axes import choose_dims
@@ -358,5 +364,5 @@ def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
     for name in ("sigma", "background", "exposure"):
         if options.get(name) is not None:
             options[name] = work.noise(options[name], image)
-    with using(work.workers, work.scheduler), watching(work.report_noise):
+    with using(work.workers, work.scheduler), watching(work.measured.add):
         yield work, image

@@ -1,11 +1,12 @@
 """Deconvolution: Starck & Bijaoui (1994), section 4, and regularised Richardson-Lucy."""
 
+from dataclasses import replace
+
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave import _checks
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Whole
 from xwave.deconvolution.blur import trimmed
@@ -17,12 +18,13 @@ from xwave.denoising import filtering
 from xwave.denoising import methods as filters
 from xwave.denoising.image import clean
 from xwave.denoising.methods import Settings
-from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import float_type
-from xwave.noise.counts import Counts
-from xwave.noise.image import noise_of
-from xwave.noise.levels import Noise
+from xwave.noise import cells
+from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.measured import Measured
+from xwave.noise.propagation.noise import Needs, Noise
+from xwave.noise.records import Model
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
@@ -32,6 +34,13 @@ from xwave.transforms.labels import Labels, unwrap
 from xwave.transforms.psf import checked_psf
 
 MAX_ITERATIONS = 10_000
+_LEAST_SHARE = 0.75  # of the finest plane's σ: the least that white noise has, under a PSF
+
+
+def _under_psf(model: Model) -> Model:
+    """No blurred source is so sharp as to raise the finest plane much. What does is noise."""
+    too_low = model.is_white and model.is_even and model.sigma < _LEAST_SHARE * model.clipped
+    return replace(model, sigma=model.clipped) if too_low else model
 
 
 def _on_psf_wavelets(
@@ -67,11 +76,10 @@ def deconvolve(
     iterations = method.iterations if iterations is None else iterations
     iterations = _checks.whole("iterations", iterations, 0, MAX_ITERATIONS)
     ks = filtering.thresholds(k, transform.scale_labels, transform.scale_labels)
-    counts = Counts.of(options, labels, array.shape)
-    if counts:
-        data, noise, array = array, counts.noise(array, transform.modes), counts.rate(array)
-    else:
-        noise = noise_of(array, labels, transform, options, blurred=True)
+    seen = noisy(array, labels, transform, options)
+    array, noise = seen.array, seen.noise
+    if isinstance(noise, Measured):
+        noise = replace(noise, cells=cells.revised(noise.cells, _under_psf))
     raw, statistics, modes = array if keep_raw else None, [], transform.modes
     if method.needs_traits:
         survey = Survey(psf)
@@ -85,11 +93,7 @@ def deconvolve(
     elif first:
         array = clean(array, labels, transform, noise, Settings(first, ks))
     solver = Solver(method, psf, iterations, transform, ks)
-    result = map_windows(
-        keeping_gaps(noise.given_to(solver.deconvolve)),
-        [array, raw, *map(Whole, statistics), *noise.arguments()],
-        modes,
-        solver.depth,
-        float_type(array.dtype),
-    )
-    return labels.image(counts.data(data, result) if counts else result)
+    arguments, dtype = [array, raw, *map(Whole, statistics)], float_type(array.dtype)
+    needs = Needs(one_map=True)
+    result = noise.map_windows(solver.deconvolve, arguments, modes, solver.depth, dtype, needs)
+    return labels.image(seen.restored(result))

@@ -14,7 +14,7 @@ from xwave.denoising import rules
 from xwave.kernels import atrous
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.window import Span, Window, as_float, cut, grown, read, subdivided, whole
-from xwave.noise.levels import BlockNoise
+from xwave.noise.propagation.levels import BlockNoise
 from xwave.transforms.atrous.transform import Atrous
 
 _TILE = {1: 2**20, 2: 1100, 3: 160}  # a side; larger blocks are cut, to bound the memory
@@ -91,7 +91,8 @@ class Solver:
     ) -> np.ndarray:
         block, inner = as_float(block), grown(window, self._margin)
         if noise.step is not None:  # the map is the background's, and sources bring their own
-            own = np.fmax(noise.sigma, np.sqrt(np.maximum(noise.step * block, 0)))
+            above = block if noise.offset is None else block - noise.offset
+            own = np.fmax(noise.sigma, np.sqrt(np.maximum(noise.step * above, 0)))
             noise = noise._replace(sigma=own, step=None)
         sigma = self._sigma(window, block, noise)
         # Of correlated noise, the level at the PSF's size is the one that the gradient sees.

@@ -1,21 +1,19 @@
 """Each method on an image, from chunk to clean chunk, keeping no planes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import Whole
 from xwave.denoising import few_counts, learned, local_wiener, rules
-from xwave.denoising.filtering import RuleFilter
+from xwave.denoising.filtering import RuleFilter, rule_needs
 from xwave.denoising.framelets import Levels
 from xwave.denoising.methods import Settings
 from xwave.denoising.rules import Rule
 from xwave.kernels import atrous, photons
-from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.fill import fill
 from xwave.kernels.window import (
     Window,
@@ -31,9 +29,11 @@ from xwave.kernels.window import (
     subdivided,
     whole,
 )
-from xwave.noise.levels import BlockNoise, Noise
-from xwave.noise.moments import moments_of, typical
+from xwave.noise.estimation import outliers
+from xwave.noise.propagation.levels import BlockNoise
+from xwave.noise.propagation.noise import Needs, Noise
 from xwave.transforms.atrous.transform import Atrous
+from xwave.transforms.moments import moments_of
 
 _FILL_STEPS = 4
 _STRIP = {1: (2**17,), 2: (32, 4096), 3: (2, 256, 256)}
@@ -61,17 +61,18 @@ class Job:
     def _reach(self) -> int:
         return self.settings.method.reach(self.transform, self.settings)
 
-    def _sampled(self) -> "Job":
-        return replace(self, noise=self.noise.sampled())
-
     def _mapped(
-        self, function: Callable[..., np.ndarray], statistics: Sequence[Array] = (), more: int = 0
+        self,
+        function: Callable[..., np.ndarray],
+        needs: Needs,
+        statistics: Sequence[Array] = (),
+        more: int = 0,
     ) -> Array:
-        function, noise, depth = self.noise.beside_image(function, self._reach + more)
-        return map_windows(
-            keeping_gaps(function), [self.array, *map(Whole, statistics), *noise],
-            self.transform.modes, depth, float_type(self.array.dtype),
-        )  # fmt: skip
+        arguments, dtype = [self.array, *map(Whole, statistics)], float_type(self.array.dtype)
+        depth = self._reach + more
+        return self.noise.map_windows(
+            function, arguments, self.transform.modes, depth, dtype, needs
+        )
 
     def _filter(self, rule: Rule) -> RuleFilter:
         return RuleFilter(rule, self.transform, self.transform.scale_labels, self.settings.k)
@@ -82,31 +83,34 @@ class Job:
         if rule.needs == "planes":
             make = partial(_unfiltered_planes, transform=transform)
             products = moments_of(make, transform.scales, [self.array], modes, self._reach)
-            return [products, typical(self.noise, modes)]
+            return [products, self.noise.typical(modes)]
         found: list[Array] = []
         for index in range(transform.scales - 1, 0, -1) if rule.needs == "parents" else ():
-            plane = partial(_filtered_plane, only=index, rule_filter=self._filter(rule))
-            function, noise, depth = self.noise.beside_image(plane, self._reach)
-            arguments = [self.array, *map(Whole, found), *noise]
-            found.append(moments_of(function, 1, arguments, modes, depth))
+            plane = partial(_by_rule, only=index, rule_filter=self._filter(rule))
+            function, arguments, depth = self.noise.bound(
+                plane, [self.array, *map(Whole, found)], self._reach, rule_needs(rule)
+            )
+            found.append(moments_of(partial(_listed, function), 1, arguments, modes, depth))
         return found
 
     def by_rule(self, rule: Rule) -> Array:
-        job = self if rule.steady else self._sampled()
-        return job._mapped(partial(_by_rule, rule_filter=job._filter(rule)), job._statistics(rule))
+        function = partial(_by_rule, rule_filter=self._filter(rule))
+        return self._mapped(function, rule_needs(rule), self._statistics(rule))
 
     def hard(self) -> Array:
-        return self._sampled()._mapped(partial(_hard, transform=self.transform, k=self.settings.k))
+        function = partial(_hard, transform=self.transform, k=self.settings.k)
+        return self._mapped(function, Needs(samples=True))
 
     def iterative(self) -> Array:
         function = partial(_iterative, transform=self.transform, settings=self.settings)
-        return self._sampled()._mapped(function)
+        return self._mapped(function, Needs(samples=True))
 
     def local_wiener(self) -> Array:
         ndim = len(self.transform.dims)
-        more = few_counts.margin(ndim) + few_counts.variance_reach(ndim)
+        for_counts = few_counts.margin(ndim) + few_counts.variance_reach(ndim)
         function = partial(_local_wiener, scales=self.transform.scales)
-        return self._sampled()._mapped(function, more=0 if self.noise.step is None else more)
+        more = outliers.REACH + for_counts * self.noise.may_be_counts
+        return self._mapped(function, Needs(samples=True, outliers=True), more=more)
 
 
 def _by_rule(
@@ -142,10 +146,8 @@ def _unfiltered_planes(window: Window, block: np.ndarray, transform: Atrous) -> 
     return list(atrous.planes(as_float(block), window, transform.taps, transform.scales)[0])
 
 
-def _filtered_plane(
-    window: Window, *blocks: np.ndarray, only: int, rule_filter: RuleFilter, noise: BlockNoise
-) -> list[np.ndarray]:
-    return [_by_rule(window, *blocks, rule_filter=rule_filter, noise=noise, only=only)]
+def _listed(function: Callable[..., np.ndarray], *arguments: object) -> list[np.ndarray]:
+    return [function(*arguments)]
 
 
 def _hard(
@@ -182,20 +184,28 @@ def _iterative(
 
 def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -> np.ndarray:
     block = as_float(block)
+    if noise.outliers is not None:
+        block = outliers.replaced(
+            block, np.argwhere(np.broadcast_to(noise.outliers, block.shape)).T
+        )
     if noise.step is None:
         return _shrunk(window, block, scales, noise)
-    counted, margin = noise.step > 0, few_counts.margin(len(window))
-    step = np.broadcast_to(np.where(counted, noise.step, 1), block.shape)
-    variance, wide = photons.variance_of(noise.sigma, block), grown(window, margin)
+    counted, wide = noise.step != 0, grown(window, few_counts.margin(len(window)))
+    # Another frame's pixels are gaps to the counts.
+    step = np.broadcast_to(np.where(counted, noise.step, np.nan), block.shape)
+    counts = block if counted.all() else np.where(counted, block, np.nan)
+    variance = photons.variance_of(noise.sigma, counts)
     rms = np.where(counted, few_counts.rms(variance, step, window), noise.sigma)
 
     # A margin that wraps is denoised where it lies, since the coarse grids go by position.
     clean = by_piece(
-        partial(_shrunk, block=block, scales=scales, noise=noise._replace(sigma=rms)), window, wide
+        partial(_shrunk, block=block, scales=scales, noise=noise._replace(sigma=rms, is_map=True)),
+        window,
+        wide,
     )
-    parts = (cut(each, window, wide) for each in (block, variance, step))
+    parts = (cut(each, window, wide) for each in (counts, variance, step))
     conserved = few_counts.conserved(wide, clean, *parts)
-    return cut(conserved if counted.all() else np.where(counted, conserved, clean), wide)
+    return np.where(core_of(counted, window), cut(conserved, wide), cut(clean, wide))
 
 
 def _noise_in(window: Window, block: np.ndarray, scales: int, noise: Levels) -> np.ndarray:

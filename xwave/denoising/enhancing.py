@@ -19,10 +19,10 @@ from xwave.denoising.filtering import thresholds
 from xwave.kernels.atrous import B3, has_gaps, reach
 from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import Window, as_float, cut, float_type
-from xwave.noise.counts import Counts
-from xwave.noise.image import noise_of
-from xwave.noise.levels import BlockNoise, Noise
+from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.levels import BlockNoise
+from xwave.noise.propagation.noise import Needs, Noise
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
@@ -91,12 +91,10 @@ def _significant(
 
 def _kept(w: Array, transform: Atrous, scale: int, k: float, noise: Noise) -> Array:
     # Coarse planes gather so many counts that the background's level will do.
-    noise, depth = (noise.sampled(), transform.noise_reach(scale)) if scale <= 3 else (noise, 0)
-    function = noise.given_to(partial(_significant, transform=transform, scale=scale, k=k))
-    depth *= noise.step is not None
-    return map_windows(
-        keeping_gaps(function), [w, *noise.arguments()], transform.modes, depth, w.dtype
-    )
+    needs = Needs(samples=scale <= 3 and noise.may_be_counts)
+    depth = transform.noise_reach(scale) if needs.samples else 0
+    function = partial(_significant, transform=transform, scale=scale, k=k)
+    return noise.map_windows(function, [w], transform.modes, depth, w.dtype, needs)
 
 
 def _whitened(
@@ -171,16 +169,15 @@ def enhance(
     transform, dtype = Atrous(labels.dims, boundary, scales), float_type(data.dtype)
     transform.check(data.shape, labels.coords)
     ks, factors, modes = look.ks(transform.scale_labels), look.factors(scales), transform.modes
-    counts = Counts.of(options, labels, data.shape)
-    array = counts.rate(data) if counts else data
+    measures = any(ks) or not options.says_nothing
+    array, noise = noisy(data, labels, transform, options)[:2] if measures else (data, None)
     details, smooth = (
         _edge_aware_planes(array, transform) if look.edge_aware else transform.forward(array)
     )
     assert smooth is not None
 
     kept: list[Array | None] = [None] * scales
-    if any(ks):
-        noise = counts.noise(data, modes) if counts else noise_of(data, labels, transform, options)
+    if noise:
         shares = whitening.bilateral_factors(len(modes)) if look.edge_aware else [1.0]
         for j in (j for j, k in enumerate(ks) if k):
             k = ks[j] * shares[min(j, len(shares) - 1)]

@@ -43,7 +43,7 @@ def _regions(
     for j in set(sizes):
         level = photons.spread(variances[j], variances[j + 1], step, B3, j, ndim)
         level *= norm(B3, j + 1, ndim)
-        core = np.clip((means[j] - means[j + 1]) / level - (_SOURCE - 0.5), 0, 1)
+        core = np.clip((means[j] - means[j + 1]) * np.sign(step) / level - (_SOURCE - 0.5), 0, 1)
         found[j] = np.minimum(_WIDENING * photons.smoothed(core, window, j)[-1], 1)
     return found
 

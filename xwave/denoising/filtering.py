@@ -20,16 +20,17 @@ from xwave.denoising.rules import Rule
 from xwave.kernels.atrous import smooth
 from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import Window, as_float, cut, float_type, grown
-from xwave.noise import white
-from xwave.noise.image import noise_of as noise_of_image
-from xwave.noise.levels import BlockNoise, Noise, given
-from xwave.noise.moments import moments, typical
+from xwave.noise import given, white
+from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.levels import BlockNoise
+from xwave.noise.propagation.noise import Arrays, Needs, Noise
 from xwave.transforms.atrous.transform import Atrous, Starlet
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.cwt import red_noise
 from xwave.transforms.cwt.transform import ORDERS, Cwt
 from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.moments import moments
 
 
 def thresholds(k: ArrayLike, scales: Sequence[float], every: Sequence[float]) -> tuple[float, ...]:
@@ -42,6 +43,10 @@ def thresholds(k: ArrayLike, scales: Sequence[float], every: Sequence[float]) ->
     if len(values) == len(every):
         return tuple(values[every.index(scale)] for scale in scales)
     raise ValueError(f"k must be a number or one for each of the {len(scales)} scales, got {k!r}")
+
+
+def rule_needs(rule: Rule) -> Needs:
+    return Needs(samples=not rule.steady)
 
 
 @dataclass(frozen=True)
@@ -130,13 +135,13 @@ def starlet_for(transform: Transform) -> Starlet:
 def noise_of(planes: Decomposition, options: NoiseOptions) -> Noise:
     """The noise of the image behind `planes`: as given, or measured."""
     transform, sigma = planes.transform, options.sigma
-    noise = given(sigma, planes.labels, image_shape(planes))
-    if noise is not None and not (planes.complete and isinstance(sigma, xr.Dataset)):
-        return noise
-    atrous = isinstance(transform, Atrous)
     # Of the planes, only the first à trous one shows constant regions and gaps for what they are.
-    if planes.complete and not (atrous and options.model == "gaussian" and sigma is None):
-        return noise_of_image(planes.rebuild(), planes.labels, starlet_for(transform), options)
+    from_first = isinstance(transform, Atrous) and options.model == "gaussian" and sigma is None
+    needs_image = isinstance(sigma, xr.Dataset) or not given.is_given(sigma)
+    if planes.complete and needs_image and not from_first:
+        return noisy(planes.rebuild(), planes.labels, starlet_for(transform), options).noise
+    if given.is_given(sigma):
+        return given.noise(sigma, planes.labels, image_shape(planes), None)
     chosen = planes.scales if sigma is not None else planes.scales[:1]
     return white.measure_planes(
         {s: _for_statistics(planes, i) for i, s in enumerate(chosen)}, transform
@@ -157,7 +162,7 @@ def red_noise_of(planes: Decomposition, transform: Cwt) -> Noise:
     real = {scale: _for_statistics(planes, i) for i, scale in enumerate(planes.scales)}
     sigmas, size = white.measure_planes(real, transform).sigma, planes.details[0].shape[-1]
     fit = partial(_red_sigmas, transform=transform, scales=planes.scales, size=size)
-    return Noise(map_statistic(fit, sigmas, len(real)))
+    return Arrays(map_statistic(fit, sigmas, len(real)))
 
 
 def _ranked(array: Array, rank: int) -> Array:
@@ -180,15 +185,13 @@ def apply(
     """The rule's result for each plane."""
     transform, scales, modes = planes.transform, planes.scales, planes.transform.modes
     rule_filter = RuleFilter(rule, transform, scales, tuple(k))
-    if isinstance(transform, Starlet) and not rule.steady:
-        noise = noise.sampled()
     statistics = []
     if rule.needs == "planes":
         finest = [
             transform.on_finer(_for_statistics(planes, i), s, scales[0])
             for i, s in enumerate(scales)
         ]
-        statistics = [moments(finest, modes), typical(noise, modes)]
+        statistics = [moments(finest, modes), noise.typical(modes)]
     elif rule.needs == "parents":
         for index in range(len(scales) - 1, 0, -1):
             details = _filter_down_to(planes, rule_filter, noise, statistics, dtype, index)
@@ -196,6 +199,14 @@ def apply(
                 moments([_for_statistics(replace(planes, details=details), index)], modes)
             )
     return _filter_down_to(planes, rule_filter, noise, statistics, dtype)
+
+
+def _on_plane(noise: Noise, planes: Decomposition, index: int) -> Noise:
+    plane = planes.details[index]
+    if plane.shape == image_shape(planes):
+        return noise
+    on_grid = partial(planes.transform.on_plane, scale=planes.scales[index])
+    return noise.as_arrays().regridded(on_grid, partial(_ranked, rank=plane.ndim))
 
 
 def _filter_down_to(
@@ -210,23 +221,19 @@ def _filter_down_to(
     transform, scales, rank = planes.transform, planes.scales, planes.details[0].ndim
     details = planes.details
     wholes = [Whole(_ranked(statistic, rank)) for statistic in statistics]
-    if noise.spectrum is not None:
-        noise = replace(noise, spectrum=_ranked(noise.spectrum, rank))
-    results, blank = list(details), False if dtype is bool else np.nan
+    needs = rule_needs(rule_filter.rule) if isinstance(transform, Starlet) else Needs()
+    results = list(details)
     for i in reversed(range(finest, len(scales))):
         parent = None
         if rule_filter.rule.hierarchical and i + 1 < len(scales):
             parent = transform.on_finer(results[i + 1], scales[i + 1], scales[i])
-        sigma = transform.on_plane(noise.sigma, scales[i]) if noise.is_map else noise.sigma
-        own = replace(noise, sigma=_ranked(sigma, rank))
-        if noise.step is not None:
-            own = replace(own, step=_ranked(transform.on_plane(noise.step, scales[i]), rank))
-        results[i] = map_windows(
-            keeping_gaps(own.given_to(partial(rule_filter.plane, index=i)), blank),
-            [details[i], parent, *wholes, *own.arguments()],
+        results[i] = _on_plane(noise, planes, i).map_windows(
+            partial(rule_filter.plane, index=i),
+            [details[i], parent, *wholes],
             transform.modes,
             0 if rule_filter.rule.steady else transform.noise_reach(scales[i]),
             dtype or float_type(details[i].dtype),
+            needs,
             lead=np.ndim(transform.noise_norm(scales[i])),  # bands whose levels differ
         )
     return results

@@ -7,18 +7,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import chunks_of, map_windows
-from xwave.chunked.tiling import Whole
+from xwave.chunked.halos import chunks_of, map_values
 from xwave.denoising import filtering
 from xwave.denoising.blocks import Job
 from xwave.denoising.methods import Method, Settings
-from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.grid import fits_in_block
-from xwave.kernels.window import Window
-from xwave.noise.counts import Counts
-from xwave.noise.image import noise_of
-from xwave.noise.levels import Noise
+from xwave.kernels.window import compact
+from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.noise import Noise
 from xwave.transforms.atrous.transform import Atrous, Kernel, Starlet, of_generation
 from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
@@ -38,25 +35,23 @@ def clean(
     return method.on_planes(Decomposition.of(array, labels, transform), noise, settings).rebuild()
 
 
-def _no_negative_counts(window: Window, block: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return np.where(step > 0, np.maximum(block, 0), block) if step.any() else block
+def _no_negative_counts(block: np.ndarray, step: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    if not compact(step).any():
+        return block
+    return np.where(np.sign(step) * (block - offset) < 0, offset, block)
 
 
 def denoised(
     array: Array, labels: Labels, transform: Starlet, options: NoiseOptions, settings: Settings
 ) -> Array:
     """The same, with the noise still to be found."""
-    if counts := Counts.of(options, labels, array.shape):
-        noise, own = counts.noise(array, transform.modes), replace(settings, positive=False)
-        return counts.data(array, clean(counts.rate(array), labels, transform, noise, own))
-    noise = noise_of(array, labels, transform, options)
-    array = clean(array, labels, transform, noise, settings)
-    if noise.step is None:
-        return array
-    arguments = [array, Whole(noise.step)]
-    return map_windows(
-        keeping_gaps(_no_negative_counts), arguments, transform.modes, 0, array.dtype
-    )
+    image = noisy(array, labels, transform, options)
+    if image.counts:  # their rate may well be negative, and `restored` knows what they may be
+        settings = replace(settings, positive=False)
+    result = clean(image.array, labels, transform, image.noise, settings)
+    if not image.counts and (measured := image.noise.counts()):
+        result = map_values(_no_negative_counts, [result, *measured], result.dtype)
+    return image.restored(result)
 
 
 def denoise(

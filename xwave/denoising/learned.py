@@ -24,7 +24,7 @@ import numpy as np
 from xwave.denoising.framelets import Grid, Levels, frame
 from xwave.kernels.jit import flat, jit
 from xwave.kernels.window import subdivided, whole
-from xwave.noise import colour
+from xwave.noise.propagation import spectrum
 
 WIDTHS = (0, 0.5, 0.7, 1.0, 1.4)  # in pixels, of the Gaussian that has smoothed the noise
 ODD, EVEN = 10, 8  # measures
@@ -151,13 +151,13 @@ def _profile(noise: Levels, batch: tuple[int, ...]) -> np.ndarray:
     return np.log(ratios[..., 1:] + 0.5).reshape(len(ratios), -1)
 
 
-def of_colour(sigma: np.ndarray, own: np.ndarray) -> Levels:
-    return Levels(sigma, False, lambda j, filters: colour.separable_factor(own, filters))
+def of_correlation(sigma: np.ndarray, own: np.ndarray) -> Levels:
+    return Levels(sigma, False, lambda j, filters: spectrum.separable_factor(own, filters))
 
 
 @cache
 def _fitted_profiles() -> np.ndarray:
-    return np.array([_profile(of_colour(np.ones(1), np.array([0, w, w])), ()) for w in WIDTHS])
+    return np.array([_profile(of_correlation(np.ones(1), np.array([0, w, w])), ()) for w in WIDTHS])
 
 
 def correction(clean: np.ndarray, removed: np.ndarray, noise: Levels) -> np.ndarray:

@@ -16,7 +16,7 @@ from xwave.denoising.rules import Rule
 if TYPE_CHECKING:
     from xwave.chunked.graph import Array
     from xwave.denoising.blocks import Job
-    from xwave.noise.levels import Noise
+    from xwave.noise.propagation.noise import Noise
     from xwave.transforms.atrous.transform import Atrous
     from xwave.transforms.decomposition import Decomposition
 

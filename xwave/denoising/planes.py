@@ -11,6 +11,7 @@ from xwave.denoising.image import denoised
 from xwave.denoising.methods import Method, Settings
 from xwave.noise.counts import Counts
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.noise import Noise
 from xwave.transforms.atrous.transform import SecondAtrous
 from xwave.transforms.cwt.transform import Cwt
 from xwave.transforms.decomposition import Decomposition
@@ -61,6 +62,7 @@ def support(planes: Decomposition, options: NoiseOptions, k: ArrayLike) -> Decom
     transform, given_order = planes.transform, planes.scales
     k_of = dict(zip(given_order, thresholds(k, given_order, transform.scale_labels)))
     planes = planes.select(sorted(given_order))
+    noise: Noise
     if counts := Counts.of(options, planes.labels, filtering.image_shape(planes)):
         image = _image_of(planes, options)
         planes = Decomposition.of(counts.rate(image), planes.labels, transform)

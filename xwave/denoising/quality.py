@@ -9,11 +9,11 @@ from xwave.chunked.halos import map_values, map_windows
 from xwave.chunked.planes import chunked_as, stack
 from xwave.chunked.reductions import by_element
 from xwave.kernels.window import Window, as_float
-from xwave.noise.moments import from_products
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import check_values, unwrap
+from xwave.transforms.moments import from_products
 
 
 def _where_both(window: Window, block: np.ndarray, other: np.ndarray) -> np.ndarray:

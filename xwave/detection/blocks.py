@@ -13,7 +13,7 @@ from xwave.detection.shapes import FLUX
 from xwave.detection.sources import Frame, Search
 from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
 from xwave.noise.counts import BlockCounts
-from xwave.noise.levels import BlockNoise
+from xwave.noise.propagation.levels import BlockNoise
 
 _TILE = {2: (2100, 2100), 3: (260, 260, 260)}  # larger blocks are cut, to bound the memory
 
@@ -144,7 +144,16 @@ class Detector:
             yield tile, table
 
     def tables(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Table]:
-        return [table for _, table in self._tables(0, window, *blocks, noise=noise)]
+        found = self._tables(0, window, *blocks, noise=noise)
+        if noise.owned is None:
+            return [table for _, table in found]
+        shape = (*blocks[0].shape[: -len(window)], *noise.owned.shape[-len(window) :])
+        owned, first = np.broadcast_to(noise.owned, shape), [span.start for span in window]
+        tables = []
+        for tile, table in found:
+            rows = owned[tile.element][tuple((table["seed"][:, -len(window) :] - first).T)]
+            tables.append({name: column[rows] for name, column in table.items()})
+        return tables
 
     def labels(
         self, dtype: np.dtype, window: Window, *blocks: np.ndarray, noise: BlockNoise

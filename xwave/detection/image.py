@@ -1,6 +1,7 @@
 """One catalogue of sources from a whole mosaic, and the image of their labels."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,20 +13,20 @@ from numpy.typing import ArrayLike
 from xwave import _checks
 from xwave.chunked.computing import collect
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import map_windows
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Argument, Whole
 from xwave.denoising.filtering import thresholds
 from xwave.detection import clutter, header
 from xwave.detection.blocks import Detector
 from xwave.detection.catalogue import catalogue
+from xwave.detection.photometry import Table
 from xwave.detection.sources import Search
-from xwave.kernels.empty import Skipping, keeping_gaps, window_is_gaps
+from xwave.kernels.empty import Skipping, window_is_gaps
 from xwave.kernels.window import Window
-from xwave.noise.counts import Counts
-from xwave.noise.image import noise_of
-from xwave.noise.levels import Noise
+from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.noise import Needs, Noise
+from xwave.noise.propagation.pieces import Piece
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
@@ -33,6 +34,7 @@ from xwave.transforms.labels import Labels, unwrap
 
 # By rank. In a cube the halo soon outweighs the chunk.
 SCALES, MAX_SCALES, MAX_APERTURE = {2: 5, 3: 3}, {2: 7, 3: 5}, {2: 256, 3: 32}
+_NEEDS = Needs(one_map=True)
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,15 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
     return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation)
 
 
+def _only(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
+    ((_, result),) = results
+    return result
+
+
+def _chained(window: Window, results: Iterable[tuple[Piece, list[Table]]]) -> list[Table]:
+    return [table for _, tables in results for table in tables]
+
+
 def _job(image: xr.DataArray, request: Request) -> _Job:
     chosen, options = dims_to_transform(image, request.dims), request.noise
     if (ndim := len(chosen)) == 1:
@@ -89,23 +100,21 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     _checks.whole("scales", scales, 1, MAX_SCALES[ndim])
     transform = Atrous(labels.dims, request.boundary, scales)
     search = _search(image, request, transform)
-    numbers: list[Argument] = []
-    if counts := Counts.of(options, labels, array.shape):
-        noise, array = counts.noise(array, transform.modes), counts.rate(array)
-        numbers = list(counts.numbers)
-    else:
-        noise = noise_of(array, labels, transform, options)
+    array, noise, _, counts = noisy(array, labels, transform, options)
+    numbers = counts.numbers if counts else ()
     detector = Detector(search)
     each = (*array.shape[:-ndim], *[1] * ndim)
     shown: Array = np.zeros((1,) * array.ndim)
     if not search.trusted:
+        needs = Needs(correlation=False, one_map=True)
+        function, arguments, depth = noise.bound(
+            detector.histograms, [array], detector.clutter_depth, needs, _only
+        )
         shown = reduce_windows(
-            noise.given_to(detector.histograms), total, clutter.colours,
-            [array, *noise.arguments()], transform.modes, detector.clutter_depth,
-            len(search.filters),
-        )  # fmt: skip
+            function, total, clutter.colours, arguments, transform.modes, depth, len(search.filters)
+        )
     elements = np.arange(math.prod(each)).reshape(each)
-    arguments = [array, Whole(shown), Whole(elements), *numbers, *noise.arguments()]
+    arguments = [array, Whole(shown), Whole(elements), *numbers]
     return _Job(labels, transform.modes, detector, noise, arguments)
 
 
@@ -116,14 +125,16 @@ def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
 
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
-    function = Skipping(job.noise.given_to(job.detector.tables), _is_empty_sky, [])
-    depth = job.detector.search.depth
-    found = collect(function, job.arguments, job.modes, depth, "detecting", progress)
+    function, arguments, depth = job.noise.bound(
+        job.detector.tables, job.arguments, job.detector.search.depth, _NEEDS, _chained
+    )
+    function = Skipping(function, _is_empty_sky, [])
+    found = collect(function, arguments, job.modes, depth, "detecting", progress)
     return catalogue([table for block in found for table in block], image, job.labels, job.modes)
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
-    function = keeping_gaps(job.noise.given_to(partial(job.detector.labels, dtype)), 0)
-    ids = map_windows(function, job.arguments, job.modes, job.detector.label_depth, dtype)
+    function, depth = partial(job.detector.labels, dtype), job.detector.label_depth
+    ids = job.noise.map_windows(function, job.arguments, job.modes, depth, dtype, _NEEDS)
     return replace(job.labels.without_units(), name="segment").image(ids)

@@ -16,13 +16,12 @@ import numpy as np
 
 from xwave.kernels.atrous import B3, reach, smoothings
 from xwave.kernels.separable import Taps, cascaded
-from xwave.kernels.window import Window, cut, grown, read, whole
+from xwave.kernels.window import Window, cut, grown, whole
 
 # By rank: the B3 steps that find a source, and the fewest and the most that measure the background.
 _STEPS = {1: (2, 4, 8), 2: (2, 3, 5), 3: (1, 2, 3)}
 _ENOUGH = (300, 1200)  # counts under a smoothing: from no trust in it to full trust
 _SOURCE = 3.0  # σ
-_GROUPS = 24  # of cells, by the octave of their counts
 
 
 @lru_cache
@@ -34,6 +33,11 @@ def power_sum(taps: Taps, steps: int, ndim: int, power: int) -> float:
 def root(variance: np.ndarray) -> np.ndarray:
     """Read noise can make a sample's variance negative, and clipping that would bias the sums."""
     return np.copysign(np.sqrt(np.abs(variance)), variance)
+
+
+def samples(data: np.ndarray, step: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+    """Of data that is step · counts + offset."""
+    return root((data - offset) / step) * np.abs(step)
 
 
 def variance_of(samples: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -98,44 +102,3 @@ def background_rms(variance: np.ndarray, step: np.ndarray, window: Window) -> np
     source = excess > _SOURCE * power_sum(B3, finding, ndim, 2) ** 0.5
     rate = _rates(np.where(source, first * exposure, counts), exposures, window)
     return cut(np.sqrt(rate / exposure), window)
-
-
-def dispersion(image: np.ndarray, window: Window) -> np.ndarray:
-    """Sums over cells of four samples, by the octave of their counts: of 1, of a χ², of the counts.
-
-    Photons are shared out at random within a cell, so its χ² has the mean 1 however few they are.
-    The sums are whole numbers, and NaN if the samples are not.
-    """
-    sides = {1: (4,), 2: (2, 2), 3: (1, 2, 2)}[len(window)]
-    ends = [
-        [(-(-s.start // n) * n, min(-(-s.stop // n), s.size // n) * n)]
-        for s, n in zip(window, sides)
-    ]
-    if any(first >= last for ((first, last),) in ends):
-        return np.zeros((3, _GROUPS))
-    values = read(image, window, ends)
-    for part in (values.flat[:64], values):  # a first look spares most images the second
-        if (np.isfinite(part) & ((part < 0) | (part != np.rint(part)))).any():
-            return np.full((3, _GROUPS), np.nan)
-    places = (tuple(map(slice, at, [None] * 3, sides)) for at in np.ndindex(sides))
-    a, b, c, d = (values[place].astype(float).ravel() for place in places)
-    with np.errstate(invalid="ignore"):
-        total = a + b + c + d
-        known = np.isfinite(total)
-        chi2 = np.minimum((a - b - c + d)[known] ** 2 / np.maximum(total[known], 1), 12)
-    groups = np.minimum(np.frexp(total[known])[1], _GROUPS - 1)
-    sums = (None, np.rint(256 * chi2), np.minimum(total[known], 2**_GROUPS))
-    return np.stack([np.bincount(groups, each, _GROUPS) for each in sums])
-
-
-def raw_level(sums: np.ndarray) -> float | None:
-    """The typical counts of a sample, if `dispersion` shows raw counts beyond doubt."""
-    cells, chi2, counts = sums
-    if not cells[1:].sum() >= 10:  # group 0 has the empty cells
-        return None
-    with np.errstate(invalid="ignore", divide="ignore"):
-        fits = np.abs(chi2 / 256 / cells - 1) < 0.08 + 4 / np.sqrt(cells)
-    if cells[1:][fits[1:]].sum() < 0.8 * cells[1:].sum():
-        return None
-    typical = slice(np.searchsorted(np.cumsum(cells), 0.5 * cells.sum()) + 3)
-    return float(counts[typical].sum() / cells[typical].sum() / 4) or None

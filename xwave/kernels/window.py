@@ -4,13 +4,14 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from types import EllipsisType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 Trailing = tuple[EllipsisType | slice, ...]
 Range = tuple[int, int]
+Part = TypeVar("Part")  # of an axis
 Run = tuple[int, int, int]  # first index, direction (1, -1 or 0), length
 
 PAD_MODES: dict[str, Literal["reflect", "symmetric", "edge", "wrap"]] = {
@@ -165,7 +166,7 @@ def cut(block: np.ndarray, window: Window, target: Window | None = None) -> np.n
 
 
 def assemble(
-    read: Callable[[tuple[slice, ...]], np.ndarray], pieces: Sequence[Sequence[slice]]
+    read: Callable[[tuple[Part, ...]], np.ndarray], pieces: Sequence[Sequence[Part]]
 ) -> np.ndarray:
     """One block from what `read` gives for each combination of ranges along its last axes."""
     blocks = [read(place) for place in itertools.product(*pieces)]

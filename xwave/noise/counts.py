@@ -12,8 +12,8 @@ from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values, map_windows
 from xwave.kernels import photons
 from xwave.kernels.window import Window, as_float, core_of, float_type
-from xwave.noise.levels import Noise
 from xwave.noise.options import NoiseOptions
+from xwave.noise.propagation.noise import Arrays
 from xwave.transforms.labels import Labels, check_values
 
 
@@ -104,7 +104,7 @@ class Counts:
         """What the methods work on: the counts above the background, for each unit of exposure."""
         return self._map(BlockCounts.rate, data)
 
-    def noise(self, data: Array, modes: Sequence[str]) -> Noise:
+    def noise(self, data: Array, modes: Sequence[str]) -> Arrays:
         """That of the rate."""
         samples, exposure = self._map(BlockCounts.samples, data), self.numbers[3]
         step = map_values(partial(_step, dtype=samples.dtype), [exposure], samples.dtype)
@@ -112,7 +112,7 @@ class Counts:
         rms = map_windows(
             _background_rms, [samples, step, self.numbers[2]], modes, depth, samples.dtype
         )
-        return Noise(rms, True, step=step, samples=samples)
+        return Arrays(rms, True, step=step, samples=samples)
 
     def data(self, data: Array, rate: Array) -> Array:
         return self._map(BlockCounts.data, data, rate)

@@ -8,8 +8,8 @@ import xarray as xr
 from xwave.chunked.halos import map_values
 from xwave.chunked.reductions import by_element
 from xwave.kernels.window import float_type
-from xwave.noise.moments import from_products
 from xwave.transforms.decomposition import Decomposition
+from xwave.transforms.moments import from_products
 from xwave.transforms.shared import narrowed
 
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xwave.kernels import atrous
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.window import Window, cut, padded, trailing
+from xwave.kernels.window import Window, cut, padded, trailing, whole
+from xwave.transforms.atrous import noise_levels
 
 # A value's bin is the top of its float64 bit pattern: 64 bins an octave at every magnitude, so
 # no range need be known beforehand, and integer counts merge the same in any order.
@@ -189,3 +191,11 @@ def _clip_each(keys: np.ndarray, counts: np.ndarray, elements: int) -> np.ndarra
 def clipped_sigma(summary: Histogram) -> np.ndarray:
     """Each element's σ by 3σ clipping, corrected for the clipping; 0 if there is no noise."""
     return _clip_each(*summary)
+
+
+def finest_plane(image: np.ndarray) -> tuple[np.ndarray, float]:
+    """A frame's first à trous plane, and the σ of the white noise that clipping finds in it."""
+    window = whole(image.shape, ["mirror"] * image.ndim)
+    (plane,), _ = atrous.planes(image, window, atrous.B3, 1)
+    (level,) = noise_levels.levels(image, np.ones((1,) * image.ndim), window, atrous.B3, [1])
+    return plane, clipped_sigma(histogram(plane, window, level, atrous.B3[0] ** -image.ndim)).item()

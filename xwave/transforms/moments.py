@@ -8,9 +8,8 @@ import numpy as np
 from xwave.chunked.graph import Array
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Argument
+from xwave.kernels.products import gram
 from xwave.kernels.window import Window, as_float
-from xwave.noise.levels import Noise
-from xwave.noise.products import gram
 
 
 def _gram(
@@ -49,10 +48,3 @@ def moments_of(
     return reduce_windows(
         partial(_gram, make=make), total, _means, arrays, modes, depth, (count + 1) ** 2
     )
-
-
-def typical(noise: Noise, modes: Sequence[str]) -> Array:
-    """A map's root mean square; any other σ as it is."""
-    if noise.typical is not None:
-        return noise.typical
-    return np.sqrt(moments([noise.sigma], modes)[..., :1]) if noise.is_map else noise.sigma

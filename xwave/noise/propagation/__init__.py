@@ -1,0 +1,1 @@
+"""From a noise model to the level of each coefficient. Start at `noise.Noise`."""
