@@ -2,10 +2,11 @@
 
     python benchmarks/fit_constants.py denoise
 
-It starts from the values in the method's constants.py and prints better ones, to be copied there.
+It starts from the method's constants or settings and prints better ones, to be copied there.
 The training images are made here or come with scikit-image; none is one that a benchmark reports.
 """
 
+from collections import namedtuple
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -21,7 +22,7 @@ import xwave
 from xwave.deconvolution import constants as deconvolution
 from xwave.denoising import constants as denoising
 from xwave.detection import constants as detection
-from xwave.noise import constants as noise_model
+from xwave.noise import settings as noise_settings
 
 Constants = TypeVar("Constants", bound=NamedTuple)
 STEPS = (1.3, 1.12, 1.04)  # the factors by which a constant is moved, from coarse to fine
@@ -126,11 +127,14 @@ def noise() -> None:
     truths = [(image - image.mean()) / image.std() for image in training_images()]
     pairs = [(t, xr.DataArray(case.noisy)) for t in truths for case in noisy_cases(t).values()]
 
-    def merit(constants: noise_model.Constants) -> float:
-        noise_model.FITTED = constants
+    fitted = ("EVIDENCE", "LEAST_WIDTH", "PATCHY", "STRONG", "MISFIT", "UNEVEN", "MIXING", "GROWTH")
+    start = namedtuple("Settings", fitted)(*(getattr(noise_settings, name) for name in fitted))
+
+    def merit(constants: NamedTuple) -> float:
+        vars(noise_settings).update(constants._asdict())
         return float(np.mean([snr(truth, noisy.wavelet.denoise()) for truth, noisy in pairs]))
 
-    climb(noise_model.FITTED, merit)
+    climb(start, merit)
 
 
 def detect() -> None:

@@ -16,7 +16,7 @@ from skimage import data
 
 from xwave.denoising import learned, local_wiener
 from xwave.kernels.window import whole
-from xwave.noise import colour
+from xwave.noise.propagation import spectrum
 
 SIDE, IMAGES = 160, 540
 TERMS, STEPS, BATCH = 32, 40_000, 2048
@@ -95,10 +95,10 @@ def training_image(number: int) -> np.ndarray:
 
 
 def noise_near(width: float) -> tuple[np.ndarray, np.ndarray]:
-    """A colour, and noise of it with an rms of 1."""
+    """A correlation, and noise of it with an rms of 1."""
     widths = width * between(0.85, 1.2) * np.array([between(0.9, 1.1), between(0.9, 1.1)])
     share = between(1e-4, 0.1)
-    along = fft.fft(colour.autocorrelation(widths, fft.fftfreq(SIDE, 1 / SIDE))).real.clip(0)
+    along = fft.fft(spectrum.autocorrelation(widths, fft.fftfreq(SIDE, 1 / SIDE))).real.clip(0)
     return np.append(share, widths), random_field(share + (1 - share) * np.outer(*along))
 
 
@@ -112,7 +112,7 @@ def examples(truths: list[np.ndarray], width: float) -> Iterator[np.ndarray]:
         own, noise = noise_near(width)
         noisy, one = (truth + noise)[None].astype("f4"), np.ones((1, 1, 1), "f4")
         window = whole(noisy.shape, ["mirror"] * 2)
-        removed = local_wiener.noise_in(noisy, window, learned.of_colour(one, own), 5)
+        removed = local_wiener.noise_in(noisy, window, learned.of_correlation(one, own), 5)
         measures = learned.measures(noisy - removed, removed, np.ones_like(noisy))[:, 0]
         error = (truth - noisy + removed)[inner]
         weight = np.full(error.shape, 1 / (np.mean(error**2) + 0.005))

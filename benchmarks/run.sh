@@ -9,6 +9,7 @@ python denoising.py speed out_of_core
 python deconvolution.py star_fields speed out_of_core
 python other_transforms.py
 python detection.py
+python instruments.py mosaic
 python counts.py
 python enhancement.py
 python files.py

@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
@@ -36,6 +36,10 @@ METHODS = {
         image.wavelet.atrous().wavelet.filter("hard", sigma=1).wavelet.reconstruct()
     ),
 }
+MEASURING = {
+    "denoise": lambda image: image.wavelet.denoise(),
+    "hard": lambda image: image.wavelet.atrous().wavelet.filter("hard").wavelet.reconstruct(),
+}
 
 
 def empty(folder: Path, side: int = 10**6) -> Path:
@@ -64,21 +68,29 @@ def cut_out_times(method: str, source: str, *stores: tuple[Path, int]) -> list[f
     times: dict[Path, list[float]] = {path: [] for path, _ in stores}
     for path, middle in stores * 3:
         start, window = time.process_time(), slice(middle + 100, middle + 600)
-        METHODS[method](INPUTS[source](path))[window, window].compute()
+        (METHODS | MEASURING)[method](INPUTS[source](path))[window, window].compute()
         times[path].append(time.process_time() - start)
     return [min(each) for each in times.values()]
 
 
-def cut_out() -> None:
+def _cut_outs(methods: Iterable[str], sources: Iterable[str]) -> None:
     with scratch() as folder, dask.config.set(num_workers=THREADS):
         stores = with_sky(folder, 3 * CHUNK), with_sky(folder, 10**6)
-        for method, source in itertools.product(METHODS, INPUTS):
+        for method, source in itertools.product(methods, sources):
             small, huge = cut_out_times(method, source, *stores)
             _, peak = isolated(cut_out_times, method, source, stores[1])
             report(
                 f"a 500² cut-out: {method}, from {source}",
                 f"{huge:.2f} s of CPU, {huge / small:.1f}× that from 3×3 chunks; {peak:.2f} GB",
             )
+
+
+def cut_out() -> None:
+    _cut_outs(METHODS, INPUTS)
+
+
+def cut_out_with_noise() -> None:
+    _cut_outs(MEASURING, ["xwave.open_dataarray", "xr.open_zarr"])
 
 
 def plotted(source: Callable[[Path], xr.DataArray], store: Path) -> None:
@@ -222,4 +234,4 @@ def rate() -> None:
 
 
 if __name__ == "__main__":
-    main(cut_out, plot, empty_sky, save, cluster, larger_than_memory, rate)
+    main(cut_out, cut_out_with_noise, plot, empty_sky, save, cluster, larger_than_memory, rate)

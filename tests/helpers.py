@@ -117,3 +117,20 @@ def moffat(half=15):
     y, x = np.ogrid[-half : half + 1, -half : half + 1]
     psf = (1 + (x * x + y * y) / 9) ** -2.5
     return psf / psf.sum()
+
+
+def clouds(shape, width):
+    """A smooth scene with a deviation of 1."""
+    smooth = ndimage.gaussian_filter(np.random.default_rng(7).normal(size=shape), width)
+    return smooth / smooth.std()
+
+
+def gained(truth, noisy, clean):
+    """In dB."""
+    return snr(truth, clean) - snr(truth, noisy)
+
+
+def best_blur(truth, noisy):
+    """What a Gaussian filter gains at its best width."""
+    blurs = (ndimage.gaussian_filter(noisy.astype(float), w) for w in np.geomspace(0.5, 10, 17))
+    return max(gained(truth, noisy, blur) for blur in blurs)

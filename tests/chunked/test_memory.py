@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from helpers import PeakBlocks, image
 
+from xwave.noise import settings
+
 TWO_PASSES = {
     "the residual": lambda a: a - a.wavelet.denoise("hard", scales=2),
     "a foreign sigma": lambda a: a.wavelet.denoise("hard", scales=2, sigma=a.std()),
@@ -30,6 +32,12 @@ class File:
         return np.random.default_rng(0).standard_normal(shape, self.dtype)
 
 
+@pytest.fixture
+def small_cells(monkeypatch):
+    """A cell of the noise model is held whole. These are as large as a chunk, as usual ones are."""
+    monkeypatch.setattr(settings, "CELL_SAMPLES", 2**14)
+
+
 def peak(result):
     with dask.config.set(scheduler="sync"), PeakBlocks() as blocks:
         result.sum().compute()
@@ -37,7 +45,7 @@ def peak(result):
 
 
 @pytest.mark.parametrize("name", TWO_PASSES)
-def test_statistics_do_not_pin_a_signal(name):
+def test_statistics_do_not_pin_a_signal(name, small_cells):
     signal = image(da.from_array(File(2**14 * 200), 2**14))[5:]
     assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
@@ -66,10 +74,10 @@ def test_two_passes_sweep_a_mosaic_row_by_row():
     assert peak(clean) / (mosaic.nbytes / 40) < 4
 
 
-def test_the_noise_model_holds_no_more_of_a_taller_mosaic():
+def test_the_noise_model_holds_no_more_of_a_taller_mosaic(small_cells):
     short, tall = (
         peak(image(da.from_array(File(144 * rows, 144 * 4), 144)).wavelet.denoise("hard", scales=1))
-        for rows in (30, 60)
+        for rows in (60, 120)
     )
     assert tall < 1.2 * short
 

@@ -64,7 +64,7 @@ def test_it_is_bounded_beside_any_star(pair):
     assert np.abs(learned.correction(1e9 * pair[0], pair[1], WHITE)).max() < 10
 
 
-@pytest.mark.parametrize("colour", [(0, 4, 4), (0, 0, 1.4)])
-def test_it_leaves_noise_alone_that_it_was_not_fitted_to(pair, colour):
-    noise = learned.of_colour(WHITE.sigma, np.array(colour))
+@pytest.mark.parametrize("correlation", [(0, 4, 4), (0, 0, 1.4)])
+def test_it_leaves_noise_alone_that_it_was_not_fitted_to(pair, correlation):
+    noise = learned.of_correlation(WHITE.sigma, np.array(correlation))
     assert_array_equal(learned.correction(*pair, noise), 0)

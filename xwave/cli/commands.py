@@ -7,7 +7,9 @@ import xarray as xr
 
 import xwave as library
 from xwave.cli import options
-from xwave.cli.options import Job, option, started
+from xwave.cli.job import Job, started
+from xwave.cli.options import option
+from xwave.cli.source import Source
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
 
@@ -54,18 +56,13 @@ def demo(folder: Path, size: int, quiet: bool) -> None:
 
 
 @xwave.command()
-@click.argument("source", metavar="INPUT")
+@click.argument("path", metavar="INPUT")
 @option("--noise", is_flag=True, help="Measure the noise too, which reads all of it.")
 @options.dims
 @options.variable
+@options.gaps
 @options.storage_options
-def info(
-    source: str,
-    noise: bool,
-    dims: list[str] | None,
-    variable: str | None,
-    storage_options: dict[str, object] | None,
-) -> None:
+def info(noise: bool, **settings: object) -> None:
     """Show a file's images: their dimensions, chunks, pixel size and place.
 
     \b
@@ -74,7 +71,7 @@ def info(
     """
     from xwave.cli.info import describe
 
-    for line in describe(source, variable, dims, noise, storage_options):
+    for line in describe(Source.taken_from(settings), noise):
         click.echo(line)
 
 
@@ -232,7 +229,7 @@ def detect(**settings: object) -> None:
     from xwave.plot.results import overlay
 
     with started(settings) as (job, image):
-        job.protect(job.source)
+        job.protect(job.source.path)
         prepare_catalogue(job.target, job.overwrite)
         if job.segments:
             job.save(image.wavelet.segment(**settings), job.segments)

@@ -1,16 +1,16 @@
 """`xwave info`: what a file holds."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-import xwave
 from xwave.chunked.batches import watching
 from xwave.chunked.computing import statistics
 from xwave.chunked.graph import block_shape
+from xwave.cli.source import Source
 from xwave.io.arrays import SeveralImages
-from xwave.io.location import Options
 from xwave.noise.report import Report
 from xwave.positions import geo, wcs
 from xwave.transforms import axes
@@ -73,20 +73,12 @@ def _printable(text: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
-def describe(
-    path: str,
-    variable: str | None,
-    dims: list[str] | None,
-    noise: bool,
-    options: Options | None,
-) -> Iterator[str]:
+def describe(source: Source, noise: bool) -> Iterator[str]:
     try:
-        images = {
-            variable: xwave.open_dataarray(path, variable, dims=dims, storage_options=options)
-        }
+        images = {source.variable: source.image()}
     except SeveralImages as several:
-        images = {n: xwave.open_dataarray(path, n, storage_options=options) for n in several.names}
+        images = {n: replace(source, variable=n, dims=None).image() for n in several.names}
     for name, image in images.items():
         yield _printable(name or image.name or "image")
-        suits = len(images) == 1 or {*(dims or ())} <= {*image.dims}
-        yield from _lines(image, noise, dims if suits else None)
+        suits = len(images) == 1 or {*(source.dims or ())} <= {*image.dims}
+        yield from _lines(source.weighted(image), noise, source.dims if suits else None)

@@ -1,30 +1,14 @@
-"""Options that several commands share, and the job that they describe."""
+"""Options that several commands share."""
 
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping
 
 import click
-import pandas as pd
-import xarray as xr
 
-import xwave
 from xwave import _checks
-from xwave._extras import require
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
-from xwave.noise.options import Sigma
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from xwave.noise.report import Report
-    from xwave.plot.parts import Region
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -89,7 +73,7 @@ generation = option("--generation", default=1, help="2 leaves no dark rings roun
 sigma = option(
     "--sigma",
     metavar="VALUE",
-    help="The noise: auto, a number, per_scale, or the file of a map. [default: auto]",
+    help="The noise: auto, a number, per_scale, or a map: a file, HDU or variable. [default: auto]",
 )
 noise = _all(
     sigma,
@@ -117,24 +101,43 @@ dims = option(
 variable = option(
     "--variable", "--hdu", metavar="NAME", help="Which image of INPUT: a variable or a FITS HDU."
 )
-mask = option(
-    "--mask",
-    metavar="PATH",
-    help="A file, or an HDU or variable of INPUT, that is not 0 where there is no data; or none.",
+gaps = _all(
+    option(
+        "--missing",
+        type=_missing,
+        metavar="VALUES",
+        help="Values of INPUT that are gaps, beside those that it declares; or none.",
+    ),
+    option(
+        "--mask",
+        metavar="PATH",
+        help="A file, or an HDU or variable of INPUT, that is not 0 in gaps; or none.",
+    ),
+    option(
+        "--weight",
+        metavar="PATH",
+        help="The same for the inverse variance, which is 0 where there is no data.",
+    ),
 )
 storage_options = option(
     "--storage-options", type=_json_object, metavar="JSON", help="For URLs, as fsspec takes them."
 )
 
 
-def warn_of_ignored(method: str, ignored: Iterable[str]) -> None:
+def given_flags(arguments: Collection[str]) -> list[str]:
     """Of those among these arguments that the user has given."""
     context = click.get_current_context()
-    for parameter in context.command.params:
-        source = context.get_parameter_source(parameter.name or "")
-        if parameter.name in ignored and source is not click.core.ParameterSource.DEFAULT:
-            flags = "/".join([parameter.opts[0], *parameter.secondary_opts])
-            _checks.warn(f"{flags} is ignored: it has no effect with {method}")
+    return [
+        "/".join([each.opts[0], *each.secondary_opts])
+        for each in context.command.params
+        if each.name in arguments
+        and context.get_parameter_source(each.name) is not click.core.ParameterSource.DEFAULT
+    ]
+
+
+def warn_of_ignored(method: str, ignored: Collection[str]) -> None:
+    for flag in given_flags(ignored):
+        _checks.warn(f"{flag} is ignored: it has no effect with {method}")
 
 
 def method(table: Mapping[str, denoising.Method | deconvolution.Method]) -> Decorator:
@@ -150,17 +153,11 @@ def threshold(default: float) -> Decorator:
 
 def job(output: str = "OUTPUT") -> Decorator:
     return _all(
-        click.argument("source", metavar="INPUT"),
+        click.argument("path", metavar="INPUT"),
         click.argument("target", metavar=output),
         dims,
         variable,
-        option(
-            "--missing",
-            type=_missing,
-            metavar="VALUES",
-            help="Values of INPUT that are gaps, beside those that it declares; or none.",
-        ),
-        mask,
+        gaps,
         option(
             "--chunks",
             type=click.IntRange(1),
@@ -189,180 +186,3 @@ def job(output: str = "OUTPUT") -> Decorator:
         option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster instead."),
         quiet,
     )
-
-
-@dataclass
-class Job:
-    source: str
-    target: str
-    dims: list[str] | None
-    variable: str | None
-    missing: list[float] | None
-    mask: str | None
-    chunks: int | None
-    storage_options: dict[str, object] | None
-    cog: bool
-    overwrite: bool
-    plot: str | None
-    plot_region: "Region"
-    workers: int | None
-    scheduler: str | None
-    quiet: bool
-    segments: str | None
-    _reported = False
-
-    @cached_property
-    def measured(self) -> "Report":
-        from xwave.noise.report import Report
-
-        return Report()
-
-    @property
-    def outputs(self) -> list[str]:
-        return [path for path in (self.target, self.segments, self.plot) if path]
-
-    @property
-    def progress(self) -> bool | None:
-        return False if self.quiet else None
-
-    def say(self, text: str) -> None:
-        if not self.quiet:
-            click.echo(text)
-
-    def report_noise(self) -> None:
-        """Once, when the first result has needed all of it."""
-        if not (self.measured.is_empty or self._reported):
-            self.say(f"Measured the noise: {self.measured.in_words()}")
-            self.measured.warn(for_command=True)
-            self._reported = True
-
-    def open(self, path: str, variable: str | None = None) -> xr.DataArray:
-        return xwave.open_dataarray(path, variable, storage_options=self.storage_options)
-
-    def protect(self, path: str, outputs: Sequence[str] | None = None) -> None:
-        """Refuse to write over an input, to which a result may no longer refer."""
-        from xwave.io.formats import frames
-        from xwave.io.location import Location
-
-        files = frames.listed(path, self.storage_options) or [
-            Location.of(path, self.storage_options)
-        ]
-        for output in self.outputs if outputs is None else outputs:
-            written = Location.of(output, self.storage_options)
-            # A picture may lie in a store's folder, where it harms nothing.
-            if any(map(written.holds if output is self.plot else written.overlaps, files)):
-                raise ValueError(
-                    f"refusing to write {output}: it is one of its own inputs or outputs"
-                )
-
-    def save(self, result: xr.DataArray | xr.Dataset | pd.DataFrame, to: str = "") -> None:
-        xwave.save(
-            result,
-            to or self.target,
-            self.overwrite,
-            progress=self.progress,
-            storage_options=self.storage_options,
-            cog=self.cog,
-        )
-        self.report_noise()
-        self.say(f"Wrote {to or self.target}")
-
-    def reopen(self, result: xr.DataArray) -> xr.DataArray:
-        """The saved image, with the dimensions of `result`."""
-        from xwave.transforms.axes import choose_dims, spatial_pair
-
-        saved = self.open(self.target)
-        if self.target.lower().endswith((".tif", ".tiff")):
-            result = result.transpose(
-                ..., *(spatial_pair(result.dims) or choose_dims(result, None))
-            )
-        return result.copy(data=saved.data.reshape(result.shape))
-
-    def draw(self, figure: Callable[[], "Figure"]) -> None:
-        if self.plot:
-            Path(self.plot).parent.mkdir(parents=True, exist_ok=True)
-            figure().savefig(self.plot, dpi=110)
-            self.say(f"Wrote {self.plot}")
-
-    def check_plot(self) -> None:
-        """Before the work, not hours after it."""
-        if self.plot is None:
-            return
-        kinds = require(
-            "matplotlib.backend_bases", "plot"
-        ).FigureCanvasBase.get_supported_filetypes()
-        beside = Path(self.target).name if "://" in self.target else self.target
-        path = Path(self.plot or Path(beside).with_suffix(".png"))
-        if path.suffix[1:].lower() not in kinds:
-            raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, got {path}")
-        if path.exists() and not self.overwrite:
-            raise FileExistsError(f"{path} exists; to replace it, use --overwrite")
-        if not (folder := next(each for each in path.absolute().parents if each.exists())).is_dir():
-            raise NotADirectoryError(f"--plot {path}: {folder} is no folder")
-        self.plot = str(path)
-
-    def psf(self, text: str) -> float | list[float] | xr.DataArray:
-        try:
-            return numbers(text)
-        except ValueError:
-            self.protect(text)
-        return self.open(text)
-
-    def noise(self, text: str, image: xr.DataArray) -> Sigma:
-        try:
-            return numbers(text)
-        except ValueError:
-            if text in ("auto", "per_scale"):
-                return None if text == "auto" else text
-        self.protect(text)
-        noise_map = self.open(text)
-        # Two files name their axes as they please: go by shape.
-        return (
-            image.copy(data=noise_map.data)
-            if noise_map.shape == image.shape
-            else noise_map.squeeze().data
-        )
-
-
-@contextmanager
-def started(options: dict[str, Any]) -> Iterator[tuple[Job, xr.DataArray]]:
-    """The job and its image. What remains in `options` is the library call's arguments."""
-    from xwave.chunked.batches import using, watching
-    from xwave.chunked.graph import block_shape
-    from xwave.plot import parts
-    from xwave.transforms.axes import choose_dims
-
-    work = Job(**{name: options.pop(name, None) for name in Job.__dataclass_fields__})
-    if work.workers and work.scheduler:
-        raise ValueError(
-            "--workers sets this machine's threads, so it does not go with --scheduler"
-        )
-    work.check_plot()
-    work.protect(work.source, work.outputs[1:])  # `save` itself knows what an image is made of
-    for count, output in enumerate(work.outputs):
-        work.protect(output, work.outputs[:count])
-    if work.mask:
-        work.protect(work.mask)
-    options["dims"] = work.dims
-    open_as: dict[str, Any] = {
-        "dims": work.dims,
-        "missing": work.missing,
-        "mask": False if work.mask == "none" else work.mask,
-        "storage_options": work.storage_options,
-    }
-    image = xwave.open_dataarray(work.source, work.variable, **open_as)
-    if work.chunks:
-        chunks = dict(zip(image.dims, block_shape(image.data))) | dict.fromkeys(
-            choose_dims(image, work.dims), work.chunks
-        )
-        image = xwave.open_dataarray(work.source, work.variable, chunks, **open_as)
-    if work.plot_region is not None:  # before the work, not hours after it
-        warn_of_ignored("no --plot", [] if work.plot else ["plot_region"])
-        parts.choose(
-            image, {d: image.sizes[d] for d in choose_dims(image, work.dims)}, work.plot_region
-        )
-    for name in ("sigma", "background", "exposure"):
-        if options.get(name) is not None:
-            options[name] = work.noise(options[name], image)
-    with using(work.workers, work.scheduler), watching(work.measured.add):
-        yield work, image

@@ -190,6 +190,13 @@ def _local_wiener(window: Window, block: np.ndarray, scales: int, noise: BlockNo
         )
     if noise.step is None:
         return _shrunk(window, block, scales, noise)
+    unit = photons.unit_of(noise.step, len(window))
+    noise = noise._replace(sigma=noise.sigma / unit, step=noise.step / unit)
+    return unit * _with_counts(window, block / unit, scales, noise)
+
+
+def _with_counts(window: Window, block: np.ndarray, scales: int, noise: BlockNoise) -> np.ndarray:
+    assert noise.step is not None
     counted, wide = noise.step != 0, grown(window, few_counts.margin(len(window)))
     # Another frame's pixels are gaps to the counts.
     step = np.broadcast_to(np.where(counted, noise.step, np.nan), block.shape)

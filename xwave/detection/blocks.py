@@ -46,13 +46,11 @@ class _Tile(NamedTuple):
 
     def frame(self, block: np.ndarray, noise: BlockNoise) -> Frame:
         shape = [1] * (3 - len(self.window)) + [high - low for ((low, high),) in self.ranges]
-        image, step = self.of(block), 0 if noise.step is None else noise.step
-        rms, step = (
-            self.of(np.abs(as_float(np.asarray(a), block.dtype))) for a in (noise.sigma, step)
-        )
-        return Frame(
-            np.broadcast_to(image, shape), _spread_over(rms, shape), _spread_over(step, shape)
-        )
+        step = 0 if noise.step is None else noise.step
+        lump = step if noise.tail is None else step * noise.tail
+        maps = (np.abs(as_float(np.asarray(a), block.dtype)) for a in (noise.sigma, step, lump))
+        image = np.broadcast_to(self.of(block), shape)
+        return Frame(image, *(_spread_over(self.of(each), shape) for each in maps))
 
 
 def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile]:
@@ -102,7 +100,7 @@ class Detector:
         block, search = as_float(block), self.search
         found: dict[tuple[int, ...], np.ndarray] = {}
         for tile in _tiles(window, block.shape, self.clutter_depth):
-            image, rms, _ = search.cleaned(tile.frame(block, noise))
+            image, rms, *_ = search.cleaned(tile.frame(block, noise))
             counts = clutter.histograms(image, rms, search.filters, tile.window, tile.origin)
             found[tile.element] = counts + found.get(tile.element, 0)
         return np.array(list(found.values()))

@@ -38,12 +38,12 @@ class Frame(NamedTuple):
     image: np.ndarray
     rms: np.ndarray
     step: np.ndarray  # the value of one count, if the noise is theirs; else 0
+    lump: np.ndarray  # the value of the counts that would have their bright tail
 
     def loudness(self) -> np.ndarray:
         """What a pixel must exceed several times, to be more than noise or a few counts."""
-        return (
-            np.broadcast_to(self.rms + self.step, self.rms.shape) if self.step.flat[0] else self.rms
-        )
+        counted = any(self.lump.strides) or self.lump.flat[0]
+        return np.broadcast_to(self.rms + self.lump, self.rms.shape) if counted else self.rms
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Search:
 
     def cleaned(self, frame: Frame) -> Frame:
         """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
-        image, rms, step = frame
+        image, rms = frame.image, frame.rms
         if has_gaps(image) or not np.isfinite(rms if any(rms.strides) else rms.flat[0]).all():
             image = np.where(np.isfinite(image) & np.isfinite(rms), image, np.nan)
         image = flat(image).reshape(image.shape)
@@ -108,10 +108,10 @@ class Search:
         if not self.hot_pixels:
             defects.remove_spikes(image, frame.loudness(), out)
         defects.mask_zeros(image, frame.loudness(), out)
-        return Frame(out, rms, step)
+        return frame._replace(image=out)
 
     def _seeds(self, raw: np.ndarray, frame: Frame, colours: Colours) -> Seeds:
-        image, rms, step = frame
+        image, rms, _, lump = frame
         known, k = Seeds.of(np.empty((0, seeds.WIDTH)), 0), self.thresholds
         rounding = 8 * float(np.finfo(image.dtype).eps)
         whole = image
@@ -120,7 +120,7 @@ class Search:
             defects.fill_cores(image, frame.loudness(), whole)
         for i, (own, plane, cover) in enumerate(bank.smoothed(whole, self.filters)):
             rows = seeds.find(
-                raw, image, whole, plane, cover, rms, step, own.norm * colours.shown[i],
+                raw, image, whole, plane, cover, rms, lump, own.norm * colours.shown[i],
                 own.norm * colours.modelled[i], colours.grain, k[i], own.probe,
                 self.trusted, rounding, constants.FITTED,
             )  # fmt: skip
@@ -128,7 +128,7 @@ class Search:
         return known
 
     def _scene(self, frame: Frame, found: Seeds, colours: np.ndarray) -> Scene:
-        image, rms, step = frame
+        image, rms, step, _ = frame
         shapes, model = np.ascontiguousarray(found.shape), np.zeros_like(image)
         gaussians.draw(model, found.at, shapes, self.ndim, self.stamp_reach)
         noise = found.level / np.array([each.norm for each in self.filters])[found.filter]

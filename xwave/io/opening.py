@@ -158,7 +158,7 @@ def _opened(
     values = Opened(
         location, image.shape, float_type(image.dtype) if has_gaps else image.dtype, image.variable,
         source.marks, found, [Location.of(url, location.options) for url in others],
-        None if mask is None else _fitted(mask, image), joined.note_opened(image),
+        None if mask is None else fitted(mask, image, "mask"), joined.note_opened(image),
     )  # fmt: skip
     attrs, encoding = image.attrs, image.encoding | ({"companions": others} if others else {})
     if has_gaps:  # whatever writes it next must be able to store NaN
@@ -170,27 +170,37 @@ def _opened(
     return opened, versions
 
 
-def _fitted(mask: xr.DataArray, image: xr.DataArray) -> xr.Variable:
-    """Two files name their axes as they please. So failing names, the last axes go by size."""
-    if mask.dtype.kind not in "biuf":
-        raise TypeError(f"mask must be booleans or numbers, got {mask.dtype}")
-    own = mask.variable.squeeze()
+def fitted(other: xr.DataArray, image: xr.DataArray, name: str) -> xr.Variable:
+    """A map on the image's dimensions.
+
+    Two files name their axes as they please. So failing names, the last axes go by size.
+    """
+    if other.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be booleans or numbers, got {other.dtype}")
+    own = other.variable.squeeze()
     if {*own.sizes.items()} <= {*image.sizes.items()}:
         return own
     long = [dim for dim, n in image.sizes.items() if n > 1][-own.ndim :]
     if own.shape != tuple(image.sizes[dim] for dim in long):
-        raise ValueError(f"mask has shape {mask.shape}, but the image has {dict(image.sizes)}")
+        raise ValueError(f"{name} has shape {other.shape}, but the image has {dict(image.sizes)}")
     return xr.Variable(long, own._data)
+
+
+def open_companion(
+    path: PathLike, name: PathLike, chunks: T_Chunks, options: Options | None
+) -> xr.DataArray:
+    """The file with that name; or else that HDU or variable of the file at `path`."""
+    if Location.of(name, options).exists() or re.search(r"[./\\]\w+$", os.fspath(name)):
+        return open_dataarray(name, None, chunks, mask=False, storage_options=options)
+    return open_dataarray(path, os.fspath(name), chunks, mask=False, storage_options=options)
 
 
 def _mask_for(location: Location, mask: Mask, options: Options | None) -> xr.DataArray | None:
     if mask is None or mask is False:
         return None
-    if not isinstance(mask, str | os.PathLike):
-        return xr.DataArray(mask)
-    if Location.of(mask, options).exists() or re.search(r"[./\\]\w+$", os.fspath(mask)):
-        return open_dataarray(mask, chunks=None, mask=False, storage_options=options)
-    return open_dataarray(location.url, os.fspath(mask), None, mask=False, storage_options=options)
+    if isinstance(mask, str | os.PathLike):
+        return open_companion(location.url, mask, None, options)
+    return xr.DataArray(mask)
 
 
 def open_dataarray(

@@ -16,7 +16,7 @@ import numpy as np
 
 from xwave.kernels.atrous import B3, reach, smoothings
 from xwave.kernels.separable import Taps, cascaded
-from xwave.kernels.window import Window, cut, grown, whole
+from xwave.kernels.window import Window, compact, cut, grown, whole
 
 # By rank: the B3 steps that find a source, and the fewest and the most that measure the background.
 _STEPS = {1: (2, 4, 8), 2: (2, 3, 5), 3: (1, 2, 3)}
@@ -38,6 +38,12 @@ def root(variance: np.ndarray) -> np.ndarray:
 def samples(data: np.ndarray, step: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
     """Of data that is step · counts + offset."""
     return root((data - offset) / step) * np.abs(step)
+
+
+def unit_of(step: np.ndarray, ndim: int) -> np.ndarray:
+    """For each batch element, a power of 2 near its step. Squares in that unit fit a float32."""
+    largest = np.fmax.reduce(np.abs(compact(step)), tuple(range(-ndim, 0)), keepdims=True)
+    return np.ldexp(np.ones_like(largest), np.frexp(largest)[1] - 1)
 
 
 def variance_of(samples: np.ndarray, image: np.ndarray) -> np.ndarray:

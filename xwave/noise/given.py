@@ -31,6 +31,11 @@ def is_given(sigma: Sigma) -> bool:
     return not isinstance(sigma, str | None)
 
 
+def may_have_gaps(sigma: Sigma) -> bool:
+    """Whether it is a map of the user's own. A measured one has only the image's gaps."""
+    return not (sigma is None or isinstance(sigma, str | xr.Dataset)) and np.ndim(sigma) > 0
+
+
 def _rms(
     sigma: Sigma, labels: Labels, shape: tuple[int, ...], image: Array | None, measured: bool
 ) -> Arrays:

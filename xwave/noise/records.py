@@ -88,6 +88,7 @@ class Model:
     offset: float = math.nan
     counts: bool = False
     gains: Coarse | None = None  # if the gain varies, as in counts over an exposure map
+    tail: float = 1.0  # its bright tail is that of photons worth so many times `gain`
     uncertain: Uncertain = Uncertain(0)  # noqa: RUF009  # a flag cannot change
 
     @property

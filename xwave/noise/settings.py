@@ -120,6 +120,8 @@ FEWEST_BLOCKS_IN_GROUP = 3
 BLOCK_ERROR = 0.3  # of a block's variance
 BRIGHT, FEWEST_BRIGHT = 4, 8  # times the dark variance that a source should have; and its patches
 HOLDS = 0.4  # the least share of that which they must show
+LEAST_PHOTON = 0.3  # of the typical one, in counts over an exposure map
+AMPLIFIED_TAIL = 1.8  # gains: counts of that value have the 5σ tail of an exponential amplifier
 GAIN_STEPS = 2  # on the grid of blocks
 GAIN_QUANTILES, UNEVEN_GAIN = (0.05, 0.95), 1.3  # the ratio of those that calls for a map
 

@@ -22,19 +22,41 @@ def measure(pixels: np.ndarray, origin: tuple[int, ...], stated: Stated) -> Cell
     if not (units := units_of(pixels, stated)):
         return Cell(origin, (Model(0.0, spectrum.white(pixels.ndim)),), (0,))
     field = Field(units.values_of(pixels))
+    parts, models = _frames(pixels, field, stated)
+    # Photon noise jumps too, at any edge in the image.
+    if not parts or any(model.has_gain for model in models):
+        whole = _model(field, units, stated)
+        if not parts or _explains(whole, field, units, parts, models):
+            return _with_outliers(Cell(origin, (whole,), (field.samples,)), pixels, field)
+    return _with_outliers(_of_several_frames(field, parts, models, origin), pixels, field)
+
+
+def _frames(
+    pixels: np.ndarray, field: Field, stated: Stated
+) -> tuple[list[np.ndarray], list[Model]]:
+    """The patches of each, and its model; or nothing, if the cell is all one frame."""
     parts = seams.frames(field)
     models = [_of_part(pixels, field, part, stated) for part in parts] if parts[1:] else []
-    groups = _alike(models)
-    if len(groups) <= 1:
-        cell = Cell(origin, (_model(field, units, stated),), (field.samples,))
-    else:
-        parts = [np.any([parts[number] for number in group], axis=0) for group in groups]
-        models = [
-            _of_part(pixels, field, part, stated) if group[1:] else models[group[0]]
-            for part, group in zip(parts, groups)
-        ]
-        cell = _of_several_frames(field, parts, models, origin)
-    return _with_outliers(cell, pixels, field)
+    if len(groups := _alike(models)) <= 1:
+        return [], []
+    parts = [np.any([parts[number] for number in group], axis=0) for group in groups]
+    return parts, [
+        _of_part(pixels, field, part, stated) if group[1:] else models[group[0]]
+        for part, group in zip(parts, groups)
+    ]
+
+
+def _explains(
+    whole: Model, field: Field, units: Units, parts: list[np.ndarray], models: list[Model]
+) -> bool:
+    """Whether one line of photon noise gives the variance in each of these parts."""
+    if not whole.has_gain or not all(model.is_white for model in (whole, *models)):
+        return False
+    signal = field.means * units.unit + units.zero
+    expected = (whole.gain / units.unit) * ((signal - whole.offset) / units.unit)
+    weights = [np.where(part & (expected > 0), field.quietness, 0) for part in parts]
+    ratios = [np.nansum(own * field.high / expected) / own.sum() for own in weights]
+    return bool(np.ptp(np.log(ratios)) < settings.LEAST_JUMP)
 
 
 def _model(field: Field, units: Units, stated: Stated) -> Model:

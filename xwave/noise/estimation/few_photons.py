@@ -176,6 +176,12 @@ def holds_on_sources(field: Field, line: Line) -> bool:
     return bool(np.median(field.high[bright] / expected[bright]) > settings.HOLDS)
 
 
+def are_counted(image: np.ndarray, line: Line) -> bool:
+    """Then no sample holds a part of a photon. Otherwise each may have been amplified by chance."""
+    above = np.abs(image - line.offset) / line.gain
+    return not ((above > settings.LATTICE_TOLERANCE) & (above < settings.LEAST_PHOTON)).any()
+
+
 def gain_map(blocks: Blocks, line: Line) -> Coarse | None:
     """If the value of a photon varies, as it does in counts over an exposure map."""
     ndim, weights = blocks.signal.ndim, blocks.clean * 1.0

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from xwave.noise import settings
 from xwave.noise.estimation import (
     clipping,
     correlation,
@@ -23,7 +24,7 @@ def measure(field: Field, whole: bool, stated: Stated) -> Model:
     """From the frame's `field` as white noise. Its values may be `whole` numbers."""
     if whole and stated.allows_raw_counts and few_photons.are_raw_counts(field.image):
         return _of_counts(field, Line(1.0, 0.0), may_vary=False)
-    lowest = few_photons.floor_of(field.image)
+    lowest = few_photons.floor_of(field.image) if field.present.any() else None
     if line := _line_of_few_photons(field, lowest, stated):
         return _of_counts(field, line, may_vary=lowest is not None and not stated.gain)
     if lowest is not None:
@@ -46,9 +47,10 @@ def _of_counts(field: Field, line: Line, may_vary: bool) -> Model:
     gains = few_photons.gain_map(Blocks.of(field, line.offset), line) if may_vary else None
     rms = few_photons.background_rms(field.image, line, gains)
     typical = float(np.median(rms.values))
+    tail = 1.0 if few_photons.are_counted(field.image, line) else settings.AMPLIFIED_TAIL
     return Model(
         typical, field.correlation, rms=rms, gain=line.gain, offset=line.offset, counts=True,
-        gains=gains,
+        gains=gains, tail=tail,
     )  # fmt: skip
 
 
@@ -74,9 +76,9 @@ def _even_noise(field: Field, stated: Stated) -> tuple[Model, Field | None]:
 def _with_variation(even: Model, field: Field, stated: Stated) -> Model:
     """The level among sources, and how it varies with the brightness or the place."""
     quiet = Quiet(even.sigma, 0) if field.is_stepped else level.quietest(field)
-    spread = level.spread(field, quiet) if quiet else None
     if not quiet or not even.sigma or not field.samples:
         return even
+    spread = level.spread(field, quiet)
     sigma = level.even_sigma(field, quiet, even.sigma)
     even = replace(even, least=quiet.rms, trusted=float(field.local.trust[field.valid].mean()))
     varied = replace(even, sigma=spread.typical if spread else sigma)

@@ -121,11 +121,11 @@ def _among_stars(peaks: Peaks, spill: float) -> np.ndarray:
 
 
 def _threshold(excess: np.ndarray, valid: int) -> float:
-    """The lowest at which outliers still outnumber the pixels that noise puts as far out."""
+    """Down to which outliers outnumber the pixels that noise puts as far out."""
     ordered = np.sort(excess)[::-1]
     by_chance = valid * special.ndtr(-ordered / settings.EXCESS_ERROR)
-    outnumber = np.arange(1, ordered.size + 1) > settings.OUTNUMBER * by_chance
-    return float(ordered[outnumber].min(initial=math.inf))
+    surplus = np.arange(1, ordered.size + 1) - settings.OUTNUMBER * by_chance
+    return float(ordered[surplus.argmax()])
 
 
 def _of_one_sign(peaks: Peaks, valid: int) -> np.ndarray:

@@ -22,12 +22,13 @@ class BlockNoise(NamedTuple):
     offset: np.ndarray | None = None
     sampled: bool = False  # whether `sigma` holds the samples of counts
     outliers: np.ndarray | None = None
+    tail: np.ndarray | None = None  # see `Model.tail`
     owned: np.ndarray | None = None  # the pixels of the core that have this spectrum, unless all do
 
     @property
     def maps(self) -> list[str]:
         """The names of the fields that are maps."""
-        names = ["step", "offset", "outliers", *["sigma"] * self.is_map]
+        names = ["step", "offset", "outliers", "tail", *["sigma"] * self.is_map]
         return [name for name in names if getattr(self, name) is not None]
 
     def of_plane(self, index: int) -> np.ndarray:

@@ -91,6 +91,10 @@ def step(model: Model, place: Place) -> np.ndarray:
     return gain(model, place) if model.counts else place.filled(0)
 
 
+def tail(model: Model, place: Place) -> np.ndarray:
+    return place.filled(model.tail)
+
+
 def samples(model: Model, place: Place) -> np.ndarray:
     """The rms; but of counts, what each pixel's own counts say of it. See `kernels.photons`."""
     if not model.counts:

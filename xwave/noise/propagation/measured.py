@@ -88,6 +88,7 @@ class _Block:
             offset=self.map(_of_models(maps.offset), window) if counts else None,
             sampled=needs.samples and counts,
             outliers=self.map(maps.outliers, window) if spiky else None,
+            tail=self.map(_of_models(maps.tail), window) if counts else None,
         )
         if not needs.correlation or all(model.is_white for model in models):
             return iter([Piece(window, noise)])

@@ -104,13 +104,17 @@ class Starlet(Transform):
         )  # fmt: skip
         if step is None:
             return levels(block, sigma)
-        variance = photons.variance_of(sigma, block)
-        spreads = list(photons.spreads(variance, step, window, self.taps, max(scales), margin))
-        units = levels(block, np.ones((1,) * block.ndim))
-        found = [unit * spreads[scale - 1] for scale, unit in zip(scales, units)]
+        unit = photons.unit_of(step, len(window))
+        variance = photons.variance_of(sigma / unit, block)
+        spreads = list(
+            photons.spreads(variance, step / unit, window, self.taps, max(scales), margin)
+        )
+        norms = levels(block, np.ones((1,) * block.ndim))
+        found = [norm * unit * spreads[scale - 1] for scale, norm in zip(scales, norms)]
         if step.all():
             return found
-        return [np.where(step > 0, *both) for both in zip(found, levels(block, sigma))]
+        counted = cut(np.broadcast_to(step != 0, block.shape), window, grown(window, margin))
+        return [np.where(counted, *both) for both in zip(found, levels(block, sigma))]
 
 
 class Atrous(Starlet):
