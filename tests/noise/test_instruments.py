@@ -133,6 +133,14 @@ def test_a_rotated_frame_has_no_bands_of_grain(rng, angle):
     assert ndimage.uniform_filter((clean - truth) ** 2, 31).max() < 0.15 * np.var(frame - truth)
 
 
+@pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.parametrize("factor", [1.25, 2, 4])
+def test_an_enlarged_frame(rng, factor, order):
+    truth = 3 * np.kron(GLOWS, np.ones((2, 2)))
+    frame = truth + ndimage.zoom(rng.normal(size=truth.shape), factor, order=order)[:512, :512]
+    assert gained(truth, frame, image(frame).wavelet.denoise()) > 3
+
+
 def test_hidden_noise_is_shown_and_said(rng):
     crowd = ndimage.gaussian_filter((rng.random(SHAPE) < 0.25) * rng.random(SHAPE) ** -0.4, 1.5)
     frame = image(crowd / crowd.std() + rng.normal(0, 0.03, SHAPE))

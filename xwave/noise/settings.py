@@ -44,6 +44,7 @@ LEAST_WIDTH = 0.4  # samples: a faint texture mimics any narrower
 PATCHY = 1.4  # how much more uneven than the finest coefficients the others may be
 STRONG = 0.2  # of a pixel's variance: coefficients above it must follow the fit
 MISFIT = 0.28  # how far the logarithms of their variances may stray from it
+ENLARGED_RISE, ENLARGED_PATCHINESS = 3, 1.2  # within level 2: noise enlarged 4 times has 2.7 and 1
 MOST_WHITE_SHARE = {0.5: 0.15, 1: 0.1, 1.5: 0.045, 2: 0.008, 3: 0.002, 6: 0.001}  # by width
 FLOOR_WIDTH, FLOOR_SHARE, FLOOR_PATCHINESS = 1.3, 0.005, 1.1  # of a texture over white noise
 PLANE_SAMPLES = 2**14  # of the finest plane, for its skew

@@ -47,7 +47,11 @@ def _parities(ndim: int) -> list[np.ndarray]:
 def _stride(valid: int, ndim: int, level: int) -> int:
     """Coarser patches overlap by half, since they are few. A large frame has some to spare."""
     closest = PATCH_SIDE[ndim] // (2 if level else 1)
-    return max(closest, int((valid / settings.ENOUGH_PATCHES) ** (1 / ndim)) >> level)
+    stride = int((valid / settings.ENOUGH_PATCHES) ** (1 / ndim)) >> level
+    if stride <= PATCH_SIDE[ndim]:
+        return max(closest, stride)
+    # Regridded noise repeats every few samples, and the patches must meet all its phases.
+    return next(n for n in range(stride, 0, -1) if n % 2 and n % 3)
 
 
 def _of_level(binned: np.ndarray, level: int, stride: int) -> list[tuple[object, ...]]:
@@ -153,11 +157,30 @@ def _is_patchy(found: Variances) -> bool:
     return low > settings.PATCHY * max(found.patchiness(found.band(0, high=True)), 1)
 
 
+def _misfit(fit: _Fit, found: Variances) -> np.ndarray | None:
+    """The excess of the strong coefficients, if they do not follow the fit."""
+    strong = (found.levels <= 1) & (found.quiet > settings.STRONG * fit.variance)
+    strays = strong.any() and fit.excess[strong].std() > settings.MISFIT
+    return fit.excess[strong] if strays else None
+
+
+def _is_enlarged(found: Variances) -> bool:
+    """At coarse scales such noise is nearly white, and alike everywhere. No real scene is."""
+    high, low = found.band(2, high=True), found.band(2, high=False)
+    if not (high.any() and low.any()):
+        return False
+    rise = math.exp(np.log(found.quiet[low]).mean() - np.log(found.quiet[high]).mean())
+    return (
+        rise < settings.ENLARGED_RISE
+        and found.patchiness(high | low) < settings.ENLARGED_PATCHINESS
+    )
+
+
 def _is_noise(fit: _Fit, found: Variances) -> bool:
     """Whether a correlation is that of noise beyond doubt, and not that of the image's texture."""
     width = WIDTHS[fit.widths].max()
-    strong = (found.levels <= 1) & (found.quiet > settings.STRONG * fit.variance)
-    misfit = strong.any() and fit.excess[strong].std() > settings.MISFIT
+    # An enlarged frame's spectrum has a flatter top than any Gaussian's.
+    misfit = _misfit(fit, found) is not None and not _is_enlarged(found)
     # What smooths noise smooths all of it. An even white floor is the noise, under a texture.
     widths, shares = zip(*settings.MOST_WHITE_SHARE.items())
     too_white = fit.share > np.exp(np.interp(width, widths, np.log(shares)))
@@ -197,6 +220,7 @@ class Verdict(NamedTuple):
     correlation: tuple[float, ...]
     sigma: float | None = None  # the rms that goes with a correlation
     ceiling: float | None = None  # the most that the σ can be, where sources hide it everywhere
+    rough: bool = False  # whether the correlation is too inexact to whiten patches by
     unproven: bool = False  # whether the noise may well be correlated after all
 
 
@@ -211,7 +235,11 @@ def judge(found: Variances, plane: np.ndarray, valid: int, stated: bool) -> Verd
     if _is_crowded(fit, plane, valid):
         return Verdict(white, ceiling=_under_crowd(fit, found))
     if _is_noise(fit, found):
-        return Verdict(fit.correlation, math.sqrt(fit.variance))
+        if (misfit := _misfit(fit, found)) is None:
+            return Verdict(fit.correlation, math.sqrt(fit.variance))
+        # A poor fit from below would leave much of the noise in.
+        variance = fit.variance * math.exp(max(misfit.mean(), 0))
+        return Verdict(fit.correlation, math.sqrt(variance), rough=True)
     return Verdict(white, unproven=True)
 
 

@@ -66,9 +66,8 @@ def _even_noise(field: Field, stated: Stated) -> tuple[Model, Field | None]:
     if plateau := resampling.plateau(variances, verdict):
         return replace(white, sigma=plateau.sigma), Field(field.image, damping=plateau.damping)
     if verdict.sigma:
-        return Model(verdict.sigma, verdict.correlation, clipped), Field(
-            field.image, verdict.correlation
-        )
+        whitened = None if verdict.rough else Field(field.image, verdict.correlation)
+        return Model(verdict.sigma, verdict.correlation, clipped), whitened
     unproven = verdict.unproven and correlation.may_be_noise(variances)
     return replace(white, uncertain=Uncertain.CORRELATED if unproven else Uncertain(0)), field
 

@@ -52,7 +52,7 @@ def plateau(found: Variances, verdict: Verdict) -> Plateau | None:
     levels_off = further + chance < min(settings.PLATEAU_SLOPE * rise, math.log(settings.PLATEAU))
     even = found.patchiness(bands[2]) < settings.PLATEAU_PATCHINESS
     # A Gaussian describes a steep roll-off well, and a gentle one with a flat top badly.
-    described = verdict.sigma and rise > math.log(settings.DESCRIBED)
+    described = verdict.sigma and not verdict.rough and rise > math.log(settings.DESCRIBED)
     if rises and levels_off and even and not described:
         return Plateau(math.sqrt(lower), typical / lower)
     return None
