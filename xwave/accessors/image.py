@@ -314,16 +314,21 @@ class ImageAccessor:
     ) -> xr.Dataset:
         """The noise as the other methods measure it by default. Their ``sigma`` takes the result.
 
+        It is measured in cells, and in each frame of a mosaic, so a corner costs only a corner.
         Only what the data shows beyond doubt is used; the rest is that of even, white noise.
 
         Returns
         -------
         xarray.Dataset
-            ``rms`` and ``background`` on the image's grid. For each batch element:
-            ``correlation``, each scale's level over that of white noise; ``gain`` and ``offset``,
-            where the variance is gain · (signal − offset), or NaN; ``counts``, whether the data is
-            raw counts; and ``white_share`` and ``width``, which say that the rest of the noise was
-            smoothed by a Gaussian of that σ.
+            On the image's grid: ``rms`` and ``background``; ``local_gain`` and ``local_offset``,
+            where the variance is gain · (signal − offset), or NaN; ``local_counts``, whether
+            single photons matter; ``local_white_share`` and ``local_width``, which say that the
+            rest of the noise was smoothed by a Gaussian of that σ; ``outliers``, the hot and cold
+            pixels; and ``uncertain``, whose flags say why the model may be wrong.
+
+            For the typical frame of each batch element, which takes a pass over the image:
+            ``gain``, ``offset``, ``white_share`` and ``width``; ``counts``, whether it is of raw
+            counts; and ``correlation``, each scale's level over that of white noise.
 
         Examples
         --------
@@ -369,7 +374,8 @@ class ImageAccessor:
         sigma : float, array, Dataset or "per_scale", optional
             The noise, if it is known: the σ of white noise as a number, one per batch element or
             a map, which may be lazy; or the result of `measure_noise`. ``"per_scale"`` measures
-            it, taking it for correlated even where that is in doubt.
+            it, taking it for correlated even where that is in doubt. Where a map is 0, NaN or
+            huge there is no data: those pixels are left as they are, and affect no others.
         k : float or sequence of float
             The threshold in σ, or one per scale. The Wiener filters have none.
         noise : {"auto", "gaussian", "poisson", "mixed"}

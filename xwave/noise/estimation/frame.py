@@ -30,7 +30,7 @@ def measure(field: Field, whole: bool, stated: Stated) -> Model:
     if lowest is not None:
         uncut = floor.restored(field.image, Blocks.of(field, lowest), lowest, whole)
         field = field if uncut is None else Field(uncut)
-    even, whitened = _even_noise(field, stated)
+    even, whitened = _even_noise(field, whole, stated)
     return _with_variation(even, whitened, stated) if whitened else even
 
 
@@ -54,11 +54,12 @@ def _of_counts(field: Field, line: Line, may_vary: bool) -> Model:
     )  # fmt: skip
 
 
-def _even_noise(field: Field, stated: Stated) -> tuple[Model, Field | None]:
+def _even_noise(field: Field, whole: bool, stated: Stated) -> tuple[Model, Field | None]:
     """The correlation and one σ; and the patches whitened for it, if they can tell any more."""
     plane, clipped = clipping.finest_plane(field.image)
     white = Model(clipped, field.correlation, clipped)
-    if field.is_stepped or not (variances := correlation.variances(field.image, field.samples)):
+    quantised = field.is_stepped and whole and not stated.correlated
+    if quantised or not (variances := correlation.variances(field.image, field.samples)):
         return white, field
     verdict = correlation.judge(variances, plane, field.samples, stated.correlated)
     if verdict.ceiling is not None:
