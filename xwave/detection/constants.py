@@ -19,7 +19,6 @@ class Constants(NamedTuple):
     # Of a peak, what known sources must leave for it to be another. Gaussians are only a model.
     own_source: float = 0.3
     matching: float = 0.45  # of its best significance, that it must keep under a filter of its size
-    kept: float = 0.85  # of k, that a source must keep once a wider one is found under it
     confirmed: float = 0.6  # of k, in the fit
 
 

@@ -86,8 +86,8 @@ def merged(
 ) -> Seeds:
     """`new` are of one filter, coarser than all the `known`. `k` has a threshold for each filter.
 
-    A new seed that explains more of the image than the known ones under it replaces them, but for
-    those that still stand out on it. Any other is kept only for what they leave unexplained.
+    A new seed that explains more of the image than the known ones under it replaces the one at
+    its centre. Any other is kept only for what they leave unexplained.
     """
     if not len(new.at):
         return known
@@ -121,12 +121,8 @@ def merged(
     stands = left > np.maximum(bar, limits.own_source * new.height)
     added = np.where(rivals > 0, wins | (stands & (for_each_new(same) == 0)), stands)
 
-    blur = np.array([each.variance for each in bank])[known.filter[i]]
-    ring = np.array([np.mean(each.probe.ring**2) * 3 / own.ndim for each in bank])[known.filter[i]]
-    peak, sky = (blurred_at(new.shape[j], -apart, v, own.ndim) for v in (blur, blur + ring))
-    faded = known.height[i] - (peak - sky) < limits.kept * k[known.filter[i]] * known.level[i]
     kept = np.ones(len(known.at), bool)
-    kept[i[under & (wins & added)[j] & (same | faded)]] = False
+    kept[i[(wins & added)[j] & same]] = False
     halo = known.halo.copy()
     halo[i[same & (stands & ~added)[j]]] = own.size
     known = known._replace(halo=halo)
