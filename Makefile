@@ -12,6 +12,7 @@ lint: $(VENV)/.dev
 
 # For the inner loop: lint, and the tests in ONLY, by default those that failed last time.
 quick: lint
+	bash ci/fresh_kernels.sh
 	$(BIN)/pytest -q -x $(or $(ONLY),--last-failed --last-failed-no-failures none) || [ $$? -eq 5 ]
 
 test: $(VENV)/.dev
@@ -25,6 +26,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -W -q docs build/docs
 
 bench: $(VENV)/.bench
+	bash ci/fresh_kernels.sh
 	PATH="$(abspath $(BIN)):$$PATH" bash benchmarks/run.sh
 
 installs:

@@ -8,6 +8,7 @@ The training images are made here or come with scikit-image; none is one that a 
 
 from collections import namedtuple
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from skimage import data
 import xwave
 from xwave.deconvolution import constants as deconvolution
 from xwave.denoising import constants as denoising
-from xwave.detection import constants as detection
+from xwave.detection import settings as detection_settings
 from xwave.noise import settings as noise_settings
 
 Constants = TypeVar("Constants", bound=NamedTuple)
@@ -45,6 +46,12 @@ def climb(
                     best, top = trial, found
         print(f"{top:.3f} with {best}", flush=True)
     return best
+
+
+def climb_settings(module: ModuleType, names: str, merit: Callable[[], float]) -> None:
+    """The same for those of a module's settings."""
+    start = namedtuple("Settings", names)(*(getattr(module, name) for name in names.split()))
+    climb(start, lambda trial: vars(module).update(trial._asdict()) or merit())
 
 
 def stars(seed: int, count: int, width: float, shape: tuple[int, ...] = (192, 192)) -> np.ndarray:
@@ -127,36 +134,23 @@ def noise() -> None:
     truths = [(image - image.mean()) / image.std() for image in training_images()]
     pairs = [(t, xr.DataArray(case.noisy)) for t in truths for case in noisy_cases(t).values()]
 
-    fitted = ("EVIDENCE", "LEAST_WIDTH", "PATCHY", "STRONG", "MISFIT", "UNEVEN", "MIXING", "GROWTH")
-    start = namedtuple("Settings", fitted)(*(getattr(noise_settings, name) for name in fitted))
-
-    def merit(constants: NamedTuple) -> float:
-        vars(noise_settings).update(constants._asdict())
+    def merit() -> float:
         return float(np.mean([snr(truth, noisy.wavelet.denoise()) for truth, noisy in pairs]))
 
-    climb(start, merit)
+    fitted = "EVIDENCE LEAST_WIDTH PATCHY STRONG MISFIT UNEVEN MIXING GROWTH"
+    climb_settings(noise_settings, fitted, merit)
 
 
 def detect() -> None:
     """The share found, less a share for each false row."""
     image, truth = field(100, 4, 12, 60)
 
-    def merit(constants: detection.Constants) -> float:
-        detection.FITTED = constants
+    def merit() -> float:
         found, false = score(xr.DataArray(image).wavelet.detect()[["x", "y"]].to_numpy(), truth)
         return found - false / len(truth)
 
-    guards = (
-        "least_dip",
-        "pointed",
-        "above_ridge",
-        "restless",
-        "strip",
-        "rough",
-        "own_source",
-        "matching",
-    )
-    climb(detection.FITTED, merit, guards)  # this field has none of what they guard against
+    fitted = "RING_INNER RING_OUTER HINT DIP FINEST_PENALTY CONFIRMED"
+    climb_settings(detection_settings, fitted, merit)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ cd "$(dirname "$0")/.."
 # The tests start many interpreters, each of which would compile every import anew.
 unset PYTHONDONTWRITEBYTECODE
 
+bash ci/fresh_kernels.sh
 sphinx-build -W -q docs build/docs &
 bash ci/lint.sh
 wait $!

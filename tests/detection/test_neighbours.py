@@ -7,7 +7,7 @@ from helpers import image
 from numpy.testing import assert_array_equal
 from scipy import ndimage, optimize, spatial
 
-from xwave.detection.bank import RING, SWAPS
+from xwave.detection.finding.bank import RING, SWAPS
 
 
 def spots(shape, at, width, peaks=1.0):

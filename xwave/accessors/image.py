@@ -583,7 +583,7 @@ class ImageAccessor:
               x     y   flux    a
         0  40.5  20.0  100.0  2.0
         """
-        from xwave.detection.image import Request, detect
+        from xwave.detection.api import Request, detect
         from xwave.io.joined import with_true_header
         from xwave.io.writing.provenance import note_searched
 
@@ -623,7 +623,7 @@ class ImageAccessor:
         >>> set(image.wavelet.segment().values.flat) == {0, *image.wavelet.detect().id}
         True
         """
-        from xwave.detection.image import Request, segment
+        from xwave.detection.api import Request, segment
 
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         request = Request(options, k, scales, first_scale, aperture, dims, boundary)

@@ -15,7 +15,7 @@ from xwave import _checks
 from xwave.denoising import methods as denoising
 
 if TYPE_CHECKING:
-    from xwave.deconvolution.solver import Problem
+    from xwave.deconvolution.problem import Problem
 
 
 def _landweber(p: Problem) -> np.ndarray:

@@ -10,6 +10,7 @@ import scipy.fft
 from xwave.deconvolution import classic
 from xwave.deconvolution.blur import SEAM, Blur, periodic, width
 from xwave.deconvolution.methods import Method
+from xwave.deconvolution.problem import Problem
 from xwave.denoising import rules
 from xwave.kernels import atrous
 from xwave.kernels.fill import fill, steps_to_cover
@@ -18,20 +19,6 @@ from xwave.noise.propagation.levels import BlockNoise
 from xwave.transforms.atrous.transform import Atrous
 
 _TILE = {1: 2**20, 2: 1100, 3: 160}  # a side; larger blocks are cut, to bound the memory
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A periodic tile, in units of its peak."""
-
-    data: np.ndarray
-    raw: np.ndarray  # before it was denoised
-    blur: Blur
-    floor: np.ndarray  # what the object cannot lie below
-    noise: np.ndarray
-    support: Sequence[np.ndarray]
-    traits: Sequence[float]
-    iterations: int
 
 
 class _Axis(NamedTuple):

@@ -11,7 +11,6 @@ from xwave.chunked.tiling import Whole
 from xwave.denoising import few_counts, learned, local_wiener, rules
 from xwave.denoising.filtering import RuleFilter, rule_needs
 from xwave.denoising.framelets import Levels
-from xwave.denoising.methods import Settings
 from xwave.denoising.rules import Rule
 from xwave.kernels import atrous, photons
 from xwave.kernels.fill import fill
@@ -55,11 +54,8 @@ class Job:
     array: Array
     transform: Atrous
     noise: Noise
-    settings: Settings
-
-    @property
-    def _reach(self) -> int:
-        return self.settings.method.reach(self.transform, self.settings)
+    reach: int  # the halo that the method needs
+    k: tuple[float, ...]
 
     def _mapped(
         self,
@@ -69,26 +65,26 @@ class Job:
         more: int = 0,
     ) -> Array:
         arguments, dtype = [self.array, *map(Whole, statistics)], float_type(self.array.dtype)
-        depth = self._reach + more
+        depth = self.reach + more
         return self.noise.map_windows(
             function, arguments, self.transform.modes, depth, dtype, needs
         )
 
     def _filter(self, rule: Rule) -> RuleFilter:
-        return RuleFilter(rule, self.transform, self.transform.scale_labels, self.settings.k)
+        return RuleFilter(rule, self.transform, self.transform.scale_labels, self.k)
 
     def _statistics(self, rule: Rule) -> list[Array]:
         """What `rule` needs to know of whole planes, each from a pass that keeps none of them."""
         transform, modes = self.transform, self.transform.modes
         if rule.needs == "planes":
             make = partial(_unfiltered_planes, transform=transform)
-            products = moments_of(make, transform.scales, [self.array], modes, self._reach)
+            products = moments_of(make, transform.scales, [self.array], modes, self.reach)
             return [products, self.noise.typical(modes)]
         found: list[Array] = []
         for index in range(transform.scales - 1, 0, -1) if rule.needs == "parents" else ():
             plane = partial(_by_rule, only=index, rule_filter=self._filter(rule))
             function, arguments, depth = self.noise.bound(
-                plane, [self.array, *map(Whole, found)], self._reach, rule_needs(rule)
+                plane, [self.array, *map(Whole, found)], self.reach, rule_needs(rule)
             )
             found.append(moments_of(partial(_listed, function), 1, arguments, modes, depth))
         return found
@@ -98,11 +94,11 @@ class Job:
         return self._mapped(function, rule_needs(rule), self._statistics(rule))
 
     def hard(self) -> Array:
-        function = partial(_hard, transform=self.transform, k=self.settings.k)
+        function = partial(_hard, transform=self.transform, k=self.k)
         return self._mapped(function, Needs(samples=True))
 
-    def iterative(self) -> Array:
-        function = partial(_iterative, transform=self.transform, settings=self.settings)
+    def iterative(self, iterations: int, positive: bool) -> Array:
+        function = partial(_iterative, self.transform, self.k, iterations, positive)
         return self._mapped(function, Needs(samples=True))
 
     def local_wiener(self) -> Array:
@@ -159,25 +155,31 @@ def _hard(
 
 
 def _iterative(
-    window: Window, block: np.ndarray, transform: Atrous, settings: Settings, noise: BlockNoise
+    transform: Atrous,
+    k: Sequence[float],
+    iterations: int,
+    positive: bool,
+    window: Window,
+    block: np.ndarray,
+    noise: BlockNoise,
 ) -> np.ndarray:
-    margin = settings.iterations * transform.noise_reach(transform.scales)
+    margin = iterations * transform.noise_reach(transform.scales)
     block = np.ascontiguousarray(as_float(block))
     details, smooth = atrous.planes(block, window, transform.taps, transform.scales, margin)
     levels = noise.levels(window, block, transform, margin=margin)
-    masks = [rules.significant(rules.Plane(*plane)) for plane in zip(details, levels, settings.k)]
+    masks = [rules.significant(rules.Plane(*plane)) for plane in zip(details, levels, k)]
     del levels
 
     def image(kept: Sequence[np.ndarray]) -> np.ndarray:
         total = sum(reversed(kept), smooth)
-        return np.maximum(total, 0) if settings.positive else total
+        return np.maximum(total, 0) if positive else total
 
     def round_trip(kept: Sequence[np.ndarray]) -> list[np.ndarray]:
         # Each trip spoils one reach of the margin, by taking its rim for the image's edge.
         return _unfiltered_planes(whole(smooth.shape, transform.modes), image(kept), transform)
 
     return cut(
-        image(rules.iterate(list(details), masks, round_trip, settings.iterations)),
+        image(rules.iterate(list(details), masks, round_trip, iterations)),
         grown(window, margin),
     )
 

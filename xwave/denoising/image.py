@@ -31,7 +31,7 @@ def clean(
     if isinstance(transform, Atrous):
         depth = method.reach(transform, settings)
         if method.needs_image or fits_in_block(chunks_of(array, ndim, depth), ndim, depth):
-            return method.on_image(Job(array, transform, noise, settings))
+            return method.on_image(Job(array, transform, noise, depth, settings.k), settings)
     return method.on_planes(Decomposition.of(array, labels, transform), noise, settings).rebuild()
 
 

@@ -51,7 +51,7 @@ class Method(ABC):
         return transform.noise_reach(transform.scales)
 
     @abstractmethod
-    def on_image(self, job: Job) -> Array:
+    def on_image(self, job: Job, settings: Settings) -> Array:
         """From chunk to clean chunk, keeping no planes."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class ByRule(Method):
     def ignores(self) -> set[str]:
         return {"iterations", "k"} if self.rule.steady else {"iterations"}
 
-    def on_image(self, job: Job) -> Array:
+    def on_image(self, job: Job, settings: Settings) -> Array:
         return job.by_rule(self.rule)
 
     def on_planes(self, planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
@@ -79,7 +79,7 @@ class ByRule(Method):
 class Hard(ByRule):
     """It has a kernel of its own, which thresholds the rows as they stream through the scales."""
 
-    def on_image(self, job: Job) -> Array:
+    def on_image(self, job: Job, settings: Settings) -> Array:
         return job.hard()
 
 
@@ -91,8 +91,8 @@ class Iterative(Method):
     def reach(self, transform: Atrous, settings: Settings) -> int:
         return super().reach(transform, settings) * (settings.iterations + 1)
 
-    def on_image(self, job: Job) -> Array:
-        return job.iterative()
+    def on_image(self, job: Job, settings: Settings) -> Array:
+        return job.iterative(settings.iterations, settings.positive)
 
     def on_planes(self, planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:
         from xwave.denoising import filtering
@@ -114,7 +114,7 @@ class LocalWiener(Method):
 
         return blocks.local_wiener_reach(transform)
 
-    def on_image(self, job: Job) -> Array:
+    def on_image(self, job: Job, settings: Settings) -> Array:
         return job.local_wiener()
 
     def on_planes(self, planes: Decomposition, noise: Noise, settings: Settings) -> Decomposition:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection import clutter, defects, growth
-from xwave.detection.photometry import Table
-from xwave.detection.shapes import FLUX
-from xwave.detection.sources import Frame, Search
+from xwave.detection import cleaning, pipeline, rendering, settings
+from xwave.detection.finding import clutter
+from xwave.detection.gaussians import FLUX
+from xwave.detection.records import Frame, NoiseFactors, Sources, only
+from xwave.detection.search import Search
 from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
 from xwave.noise.counts import BlockCounts
 from xwave.noise.propagation.levels import BlockNoise
-
-_TILE = {2: (2100, 2100), 3: (260, 260, 260)}  # larger blocks are cut, to bound the memory
+from xwave.transforms.base import Level
 
 
 class _Tile(NamedTuple):
@@ -47,15 +47,16 @@ class _Tile(NamedTuple):
     def frame(self, block: np.ndarray, noise: BlockNoise) -> Frame:
         shape = [1] * (3 - len(self.window)) + [high - low for ((low, high),) in self.ranges]
         step = 0 if noise.step is None else noise.step
-        lump = step if noise.tail is None else step * noise.tail
-        maps = (np.abs(as_float(np.asarray(a), block.dtype)) for a in (noise.sigma, step, lump))
+        photon = step if noise.tail is None else step * noise.tail
+        maps = (np.abs(as_float(np.asarray(a), block.dtype)) for a in (noise.sigma, step, photon))
         image = np.broadcast_to(self.of(block), shape)
         return Frame(image, *(_spread_over(self.of(each), shape) for each in maps))
 
 
 def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile]:
     for element, (tile, place) in itertools.product(
-        np.ndindex(shape[: -len(window)]), subdivided(window, _TILE[len(window)])
+        np.ndindex(shape[: -len(window)]),
+        subdivided(window, [settings.TILE[len(window)]] * len(window)),
     ):
         ranges: list[Sequence[Range]] = [
             [(s.start - depth, s.stop + depth)] if s.mode == "wrap" else s.grown(depth).held
@@ -64,17 +65,24 @@ def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile
         yield _Tile(element, tile, place, ranges, shape)
 
 
-def _in_units_of_data(table: Table, tile: _Tile, counts: BlockCounts) -> None:
+def _in_units_of_data(found: Sources, tile: _Tile, counts: BlockCounts) -> Sources:
     """What was searched is a count rate."""
-    at = tuple(table["seed"].T)
+    at, shape = tuple(found.at.T), found.shape.copy()
     unit, zero = (
         own[at] if np.ndim(own) else own for own in map(tile.of, (counts.unit, counts.zero))
     )
-    table["shape"][:, FLUX] *= unit
-    scaled = {"flux_error", "total", "total_error", "peak", "background", "pedestal", "aperture"}
-    for name in scaled & {*table}:
-        table[name] = (table[name].T * unit).T
-    table["background"] += zero
+    shape[:, FLUX] *= unit
+    names = "flux_error", "total", "total_error", "peak", "pedestal", "aperture", "aperture_error"
+    scaled = {name: getattr(found, name) * unit for name in names}
+    return found._replace(**scaled, shape=shape, background=found.background * unit + zero)
+
+
+def _numbered(found: Sources, tile: _Tile, element: int) -> Sources:
+    """With their places in the whole image, and the ids that those give."""
+    sizes = (1,) * (3 - len(tile.window)) + tuple(span.size for span in tile.window)
+    at = found.at + tile.origin
+    ids = 1 + element * np.prod(sizes) + np.ravel_multi_index(tuple(at.T), sizes, "wrap")
+    return found._replace(at=at, id=ids, element=np.full(len(at), element))
 
 
 def _spread_over(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -90,7 +98,7 @@ class Detector:
 
     @property
     def clutter_depth(self) -> int:
-        return defects.DEPTH + self.search.filters[-1].depth
+        return cleaning.DEPTH + self.search.filters[-1].depth
 
     @property
     def label_depth(self) -> int:
@@ -100,70 +108,68 @@ class Detector:
         block, search = as_float(block), self.search
         found: dict[tuple[int, ...], np.ndarray] = {}
         for tile in _tiles(window, block.shape, self.clutter_depth):
-            image, rms, *_ = search.cleaned(tile.frame(block, noise))
-            counts = clutter.histograms(image, rms, search.filters, tile.window, tile.origin)
+            frame = cleaning.cleaned(tile.frame(block, noise), search.hot_pixels)
+            counts = clutter.histograms(frame, search.filters, tile.window, tile.origin)
             found[tile.element] = counts + found.get(tile.element, 0)
         return np.array(list(found.values()))
 
-    def _tables(
+    def _noise_factors(self, noise: BlockNoise, shown: np.ndarray, tile: _Tile) -> NoiseFactors:
+        filters, ndim = self.search.filters, self.search.ndim
+
+        def own(*factors: Level) -> np.ndarray:
+            each = np.ones(tile.shape[:-ndim] + (1,) * ndim)
+            return np.concatenate([(each * factor)[tile.element].ravel() for factor in factors])
+
+        rings = [each.probe.ring[:, -ndim:] for each in filters]
+        return NoiseFactors.of(
+            smoothed=own(*(noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in filters)),
+            modelled=own(
+                *(noise.contrast_factor(f.scale - 1, f.taps, r) for f, r in zip(filters, rings))
+            ),
+            clutter=own(shown),
+            finest=own(noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)),
+        )
+
+    def _by_tile(
         self,
         margin: int,
         window: Window,
         block: np.ndarray,
         shown: np.ndarray,
-        numbers: np.ndarray,
+        elements: np.ndarray,
         *counts: np.ndarray,
         noise: BlockNoise,
-    ) -> Iterator[tuple[_Tile, Table]]:
-        """`shown` is the clutter, `numbers` counts the batch elements, and `counts` are stated."""
-        block, search, ndim = as_float(block), self.search, len(window)
-        each = np.ones(block.shape[:-ndim] + (1,) * ndim)
-        smoothed = [noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in search.filters]
-        modelled = [
-            noise.contrast_factor(f.scale - 1, f.taps, f.probe.ring[:, -ndim:])
-            for f in search.filters
-        ]
-        grain = noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)
-        factors = [
-            np.concatenate([each * part for part in parts], axis=-1)
-            for parts in (smoothed, modelled, [shown], [grain])
-        ]
-        sizes = (1,) * (3 - ndim) + tuple(span.size for span in window)
-        for tile in _tiles(window, block.shape, search.depth + margin):
-            colours = clutter.Colours.of(*(own[tile.element].ravel() for own in factors))
-            table = search.sources(tile.frame(block, noise), colours, tile.core(margin))
+    ) -> Iterator[tuple[_Tile, Sources]]:
+        """`shown` is the clutter, `elements` numbers the batch, and `counts` are as stated."""
+        block = as_float(block)
+        for tile in _tiles(window, block.shape, self.search.depth + margin):
+            frame, factors = tile.frame(block, noise), self._noise_factors(noise, shown, tile)
+            found = pipeline.sources(frame, factors, self.search, tile.core(margin))
             if counts:
-                _in_units_of_data(table, tile, BlockCounts.of(counts, block.dtype))
-            table["seed"] = table["seed"] + tile.origin
-            number = numbers[tile.element].item()
-            place = np.ravel_multi_index(tuple(table["seed"].T), sizes, "wrap")
-            table["id"] = 1 + number * np.prod(sizes) + place
-            table["element"] = np.full(len(place), number)
-            yield tile, table
+                found = _in_units_of_data(found, tile, BlockCounts.of(counts, block.dtype))
+            yield tile, _numbered(found, tile, elements[tile.element].item())
 
-    def tables(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Table]:
-        found = self._tables(0, window, *blocks, noise=noise)
+    def sources(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Sources]:
+        found, ndim = self._by_tile(0, window, *blocks, noise=noise), len(window)
         if noise.owned is None:
-            return [table for _, table in found]
-        shape = (*blocks[0].shape[: -len(window)], *noise.owned.shape[-len(window) :])
-        owned, first = np.broadcast_to(noise.owned, shape), [span.start for span in window]
-        tables = []
-        for tile, table in found:
-            rows = owned[tile.element][tuple((table["seed"][:, -len(window) :] - first).T)]
-            tables.append({name: column[rows] for name, column in table.items()})
-        return tables
+            return [own for _, own in found]
+        owned = np.broadcast_to(noise.owned, (*blocks[0].shape[:-ndim], *noise.owned.shape[-ndim:]))
+        first = [span.start for span in window]
+        return [
+            only(own, owned[tile.element][tuple((own.at[:, -ndim:] - first).T)])
+            for tile, own in found
+        ]
 
     def labels(
         self, dtype: np.dtype, window: Window, *blocks: np.ndarray, noise: BlockNoise
     ) -> np.ndarray:
         reach, valid = self.search.wing_reach, np.isfinite(as_float(cut(blocks[0], window)))
         out = np.zeros(valid.shape, dtype)
-        for tile, table in self._tables(reach, window, *blocks, noise=noise):
+        for tile, found in self._by_tile(reach, window, *blocks, noise=noise):
             first, last = tile.core()
             own = np.zeros(last - first, dtype)
-            growth.paint(
-                own, table["seed"] - tile.origin - first, table["shape"], table["extent"],
-                table["id"], len(window), reach,
-            )  # fmt: skip
+            rendering.paint(
+                own, found._replace(at=found.at - tile.origin - first), len(window), reach
+            )
             out[tile.element][tile.place] = own.reshape(own.shape[-len(window) :])
         return out * valid

@@ -11,7 +11,7 @@ def jit(function: Callable[..., object], **options: Any) -> Callable[..., Any]:
     """Compile serially and without the GIL, cached wherever a folder is writable.
 
     No blanket fastmath: it assumes no NaN, and makes rounding depend on a pixel's place.
-    The cache watches only the defining file, so compiled functions call none in another.
+    The cache watches only the defining file, so in a checkout `ci/fresh_kernels.sh` drops it.
     """
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)

@@ -8,23 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.merging import Seeds, pairs
-from xwave.detection.shapes import CENTRE, FLUX, LOG_X, LOG_Y, blurred_at, size_of
+from xwave.detection import settings
+from xwave.detection.gaussians import CENTRE, FLUX, LOG_X, LOG_Y, axes_of, peaks_of, size_of
+from xwave.detection.pairs import pairs
+from xwave.detection.records import Fitted, Seeds, only
 from xwave.kernels.jit import jit, leaf
 
-_OUTSHINES, _DAZZLES = 8, 200  # ratios of fluxes, from which a pattern shows, and speckles do
-_BRIGHT = 50  # σ
-_SPIKES = 4  # the most light that they have, in the star's flux / 2πr²
-_WIDEST = 4  # σ in pixels; a wider seed is probed as one of this width
-_ALIKE, _MIRRORED = 0.25, 0.4  # of the seed's height, that other places and its opposite must reach
-_UNLIKE, _NEXT = 3, 5.2  # what is so much higher, or so many steps away, is not the next bead
-_SYMMETRIC = 0.35  # the rank correlation of its surroundings with those opposite
-
+# The places that are compared with a seed: along a spike, round the star, and about its opposite.
 _LINE, _TURNS = np.arange(-8, 13), np.exp(2j * np.pi * np.arange(1, 24) / 24)
 _SQUARE = np.add.outer(np.arange(-5, 6), 1j * np.arange(-5, 6)).ravel()
 _CLOSE, _AROUND = _SQUARE[np.abs(_SQUARE) < 1.5], _SQUARE[np.abs(_SQUARE) > 2]
 _INWARDS, _OUTWARDS = [0.25, 0.33, 0.4, 0.5], [-0.2, -0.3, -0.4]  # of the way to the star
-MARGIN = 12 * _WIDEST + 4  # how far beyond the place opposite a seed the image matters
+MARGIN = 12 * settings.WIDEST_BEAD + 4  # how far beyond the place opposite a seed the image matters
 
 
 @leaf
@@ -62,7 +57,7 @@ class _Suspects(NamedTuple):
     """Seeds, with their numbers as columns."""
 
     at: np.ndarray
-    star: np.ndarray  # the offset of the one that glares most there
+    star: np.ndarray  # the offset of the one whose halo is brightest there
     width: np.ndarray
     noise: np.ndarray
 
@@ -89,17 +84,25 @@ def _ranks(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
 
 def _mirrored(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.ndarray:
     """Whether each is matched on the star's other side, and so is what lies round it."""
-    found = (seeds.heights(image, 2 * seeds.star + _CLOSE) > _MIRRORED * height).any(axis=1)
-    seeds = _Suspects(*(each[found] for each in seeds))
-    around = _AROUND * np.maximum(np.rint(1.5 * seeds.width), 2)
+    found = (seeds.heights(image, 2 * seeds.star + _CLOSE) > settings.BEAD_MIRRORED * height).any(
+        axis=1
+    )
+    seeds = only(seeds, found)
+    around = _AROUND * np.maximum(np.rint(settings.BEAD_STEP * seeds.width), 2)
     here, there = seeds.heights(image, around), seeds.heights(image, 2 * seeds.star - around)
     # Two lone sources, such as a radio galaxy's lobes, are no pattern.
     shares = np.minimum(here, there) / height[found]
-    outside = np.abs(around - seeds.star) > 0.8 * np.abs(seeds.star)
-    alike = (shares > _ALIKE) & (shares < _UNLIKE) & (np.abs(_AROUND) < _NEXT)
+    outside = np.abs(around - seeds.star) > settings.OFF_STAR * np.abs(seeds.star)
+    alike = (
+        (shares > settings.BEAD_ALIKE)
+        & (shares < settings.BEAD_UNLIKE)
+        & (np.abs(_AROUND) < settings.NEXT_BEAD)
+    )
     patterned = (outside & alike).sum(axis=1) > 1
     here, there = (_ranks(each, np.isfinite(shares)) for each in (here, there))
-    found[found] = patterned & ((here * there).sum(axis=1) > _SYMMETRIC * (here**2).sum(axis=1))
+    found[found] = patterned & (
+        (here * there).sum(axis=1) > settings.SYMMETRIC * (here**2).sum(axis=1)
+    )
     return found
 
 
@@ -108,13 +111,18 @@ def _recurring(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nd
 
     def share(offsets: np.ndarray) -> np.ndarray:
         heights = np.where(
-            np.abs(offsets) > 2.5 * seeds.width, seeds.heights(image, offsets), np.nan
+            np.abs(offsets) > settings.OFF_BEAD * seeds.width, seeds.heights(image, offsets), np.nan
         )
         count = np.isfinite(heights).sum(axis=1)
-        high = (heights > _ALIKE * height + 0.7 * seeds.noise).sum(axis=1)
-        return high / np.where(count > 5, count, np.nan)
+        high = (heights > settings.BEAD_ALIKE * height + settings.BEAD_NOISE * seeds.noise).sum(
+            axis=1
+        )
+        return high / np.where(count >= settings.FEWEST_PLACES_OFF_BEAD, count, np.nan)
 
-    step = np.minimum(1.5 * seeds.width / np.maximum(np.abs(seeds.star), 1), 0.05)
+    step = np.minimum(
+        settings.BEAD_STEP * seeds.width / np.maximum(np.abs(seeds.star), 1),
+        settings.LONGEST_BEAD_STEP,
+    )
     line = seeds.star * step * _LINE
     on_line = np.fmin(share(line), share(2 * seeds.star - line))
     return np.fmax(on_line, share(seeds.star * (1 - _TURNS))) >= 0.5
@@ -122,9 +130,9 @@ def _recurring(image: np.ndarray, seeds: _Suspects, height: np.ndarray) -> np.nd
 
 def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Those of `which` that a star could account for, and the star that best could."""
-    peaks, flux = blurred_at(found.shape, found.shape[:, CENTRE], 0, ndim), found.shape[:, FLUX]
-    power = _SPIKES * peaks * size_of(found.shape, ndim) ** 2
-    bright = np.flatnonzero(found.significance > _BRIGHT)
+    peaks, flux = peaks_of(found.shape, ndim), found.shape[:, FLUX]
+    power = settings.SPIKE_LIGHT * peaks * size_of(found.shape, ndim) ** 2
+    bright = np.flatnonzero(found.significance > settings.HALO_SOURCE)
     # By octave of the distance at which they can matter, so that few are sought far.
     octaves = np.ceil(np.log2(power[bright] / peaks[which].min(initial=np.inf) + 1) / 2)
     links = [np.empty((2, 0), int)]
@@ -134,25 +142,34 @@ def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.n
         links.append(np.stack([which[j], own[i]]))
     j, i = np.concatenate(links, axis=1)
     apart = found.at[i] - found.at[j]
-    glare = power[i] / np.maximum((apart**2).sum(axis=1), 1)
-    could = (np.minimum(glare, peaks[i]) > peaks[j]) & (flux[i] > _OUTSHINES * flux[j])
-    order = np.flatnonzero(could)[np.lexsort((i[could], -glare[could], j[could]))]
+    halo = power[i] / np.maximum((apart**2).sum(axis=1), 1)
+    could = (np.minimum(halo, peaks[i]) > peaks[j]) & (flux[i] > settings.PATTERNED * flux[j])
+    order = np.flatnonzero(could)[np.lexsort((i[could], -halo[could], j[could]))]
     best = order[np.unique(j[order], return_index=True)[1]]
     return j[best], i[best]
 
 
-def echoes(
-    image: np.ndarray, found: Seeds, which: np.ndarray, ndim: int, reach: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each of `which` could be a speckle of a star within `reach`; and is its pattern."""
-    j, i = _stars(found, which, ndim, reach)
+def without_patterns(
+    image: np.ndarray, found: Seeds, rows: Fitted, ndim: int, reach: int
+) -> Fitted:
+    """Without the rows that belong to a star within `reach`; and with those in its halo marked."""
+    j, i = _stars(found, rows.seed, ndim, reach)
     _, y, x = (found.at[i] - found.at[j] + found.shape[i][:, CENTRE]).T
-    widths = np.minimum(np.exp(found.shape[j][:, [LOG_Y, LOG_X]].min(axis=1)), _WIDEST)
+    widths = np.minimum(np.exp(found.shape[j][:, [LOG_Y, LOG_X]].min(axis=1)), settings.WIDEST_BEAD)
     seeds = _Suspects(found.at[j], (x + 1j * y)[:, None], widths[:, None], found.level[j, None])
     height = seeds.heights(image, 0 * seeds.star)
     height = np.where(np.isnan(height), found.height[j, None], height)  # at an edge or a gap
     # Stars on a lattice are mirrored too, but no halo lies between them.
-    lit = _glow(image, seeds) > _ALIKE * height[:, 0]
+    lit = _glow(image, seeds) > settings.BEAD_ALIKE * height[:, 0]
     patterned = (lit & _mirrored(image, seeds, height)) | _recurring(image, seeds, height)
-    dazzled = found.shape[i, FLUX] > _DAZZLES * found.shape[j, FLUX]
-    return np.isin(which, j[dazzled]), np.isin(which, j[patterned])
+    speckled = found.shape[i, FLUX] > settings.SPECKLED * found.shape[j, FLUX]
+    rows = rows._replace(in_halo=np.isin(rows.seed, j[speckled]))
+    return only(rows, ~np.isin(rows.seed, j[patterned]))
+
+
+def are_speckles(rows: Fitted, error_factors: np.ndarray) -> np.ndarray:
+    """Where a halo's speckles raise the errors, a source must be about round, or else clear."""
+    a, b, _ = axes_of(rows.fit.shape)
+    speckled = rows.in_halo & (error_factors > settings.SPECKLE_ERRORS)
+    least = settings.ABOVE_SPECKLES * (rows.fit.flux_error * error_factors)
+    return speckled & (a > settings.SPECKLE_AXES * b) & (rows.fit.shape[:, FLUX] < least)

@@ -8,14 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection import constants
+from xwave.detection import settings
 from xwave.kernels.atrous import B3, has_gaps, reach, split
 from xwave.kernels.separable import Taps, cascaded, correlate
 from xwave.kernels.window import whole
 
 _HALF_STEP: Taps = (3 / 16, 5 / 8, 3 / 16)
-_DIRECTIONS = 16
-GAP_REACH = 12  # a masked core up to this wide is crossed
+_GOLDEN_ANGLE = 2.39996
 
 
 class Probe(NamedTuple):
@@ -28,7 +27,7 @@ class Probe(NamedTuple):
     far: int
     variance: float  # the filter's
     norm: float
-    lump: float  # the step between the filter's values, were they scaled counts of the same skew
+    photon: float  # the step between its values, were they counts of the same skew
     ndim: int
 
 
@@ -39,10 +38,8 @@ def _circle(count: int, turn: float) -> np.ndarray:
 
 
 # Offsets (y, x) along straight lines through a peak.
-LINE_REACH = 20
-LINES = np.rint(
-    _circle(_DIRECTIONS, 0)[:, None, 1:] * np.arange(-LINE_REACH, LINE_REACH + 1)[:, None]
-).astype(np.int64)
+_ALONG = np.arange(-settings.STRIP_REACH, settings.STRIP_REACH + 1)
+LINES = np.rint(_circle(settings.DIRECTIONS, 0)[:, None, 1:] * _ALONG[:, None]).astype(np.int64)
 
 
 def _swaps(count: int) -> Iterator[tuple[int, int]]:
@@ -55,14 +52,16 @@ def _swaps(count: int) -> Iterator[tuple[int, int]]:
                         yield i, i + apart
 
 
-_CIRCLES = (5, 7, 8)  # the samples on half of each circle of a ring
-RING = 2 * sum(_CIRCLES)
+RING = 2 * sum(settings.RING_CIRCLES)
 SWAPS = np.array(list(_swaps(RING)), np.uint8)
 
 
 def _sphere(count: int, turn: float) -> np.ndarray:
     """Half of it, on a golden spiral."""
-    heights, angles = (np.arange(count) + 0.5) / count, 2.39996 * np.arange(count) + np.pi * turn
+    heights, angles = (
+        (np.arange(count) + 0.5) / count,
+        _GOLDEN_ANGLE * np.arange(count) + np.pi * turn,
+    )
     across = np.sqrt(1 - heights**2)
     return np.stack([heights, across * np.sin(angles), across * np.cos(angles)], axis=1)
 
@@ -79,31 +78,32 @@ class Filter:
         self.variance = float(self.taps @ np.arange(-self.reach, self.reach + 1) ** 2)
         self.size = math.sqrt(2 * self.variance)  # σ of a matching source, once smoothed
         self.norm = float(self.taps @ self.taps) ** (ndim / 2)
-        self.lump = float(np.sum(self.taps**3)) ** ndim / self.norm**2
+        self.photon = float(np.sum(self.taps**3)) ** ndim / self.norm**2
 
     @cached_property
     def probe(self) -> Probe:
-        inner, outer = constants.FITTED.inner * self.size, constants.FITTED.outer * self.size
-        if self.ndim == 3:  # a shell holds as many independent samples, much closer in
-            outer = 1.35 * inner
+        inner, outer = settings.RING_INNER * self.size, settings.RING_OUTER * self.size
+        if self.ndim == 3:
+            outer = settings.SHELL_OUTER * inner
         half = _circle if self.ndim == 2 else _sphere
-        circles = zip(np.linspace(inner, outer, 3), _CIRCLES, (0, 0.5, 0.25))
+        circles = zip(np.linspace(inner, outer, 3), settings.RING_CIRCLES, (0, 0.5, 0.25))
         ring = np.concatenate([radius * half(count, turn) for radius, count, turn in circles])
         near = round(inner)
         far = max(round(outer), near + 2)
-        directions = np.concatenate([_circle(_DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
+        directions = np.concatenate([_circle(settings.DIRECTIONS, 0), np.eye(3)[: self.ndim - 2]])
         rays = directions[:, None] * np.array([-far, -near, near, far])[:, None]
         ring, rays = (np.rint(each).astype(np.int64) for each in (np.r_[ring, -ring], rays))
         steps = np.array(
             list(itertools.product((-1, 0, 1) if self.ndim == 3 else (0,), *[(-1, 0, 1)] * 2))
         )
         steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")][1:]
-        return Probe(ring, rays, steps, near, far, self.variance, self.norm, self.lump, self.ndim)
+        return Probe(ring, rays, steps, near, far, self.variance, self.norm, self.photon, self.ndim)
 
     @property
     def depth(self) -> int:
         """How far from a seed the image matters to it."""
-        return self.reach + max(self.probe.far, GAP_REACH) + max(math.ceil(self.size), GAP_REACH)
+        summit = max(self.probe.far, settings.GAP_REACH)
+        return self.reach + summit + max(math.ceil(self.size), settings.GAP_REACH)
 
 
 def filters(scales: range, ndim: int) -> list[Filter]:
@@ -111,16 +111,20 @@ def filters(scales: range, ndim: int) -> list[Filter]:
     return [each for each in every if each.scale in scales]
 
 
-def smoothed(
-    image: np.ndarray, bank: Sequence[Filter]
-) -> Iterator[tuple[Filter, np.ndarray, np.ndarray]]:
-    """A block (z, y, x) under each filter, and the share of the filter's weight that is on data.
+class Smoothed(NamedTuple):
+    """A block under one filter."""
 
-    Gaps take the mean of the data in reach. The block's ends are mirrored.
-    """
-    ndim, gaps, steps = bank[0].ndim, has_gaps(image), 0
+    image: np.ndarray
+    bridged: np.ndarray  # what was smoothed: the image with its masked cores filled
+    plane: np.ndarray
+    cover: np.ndarray  # the share of the filter's weight that is on data
+
+
+def smoothed(image: np.ndarray, bridged: np.ndarray, bank: Sequence[Filter]) -> Iterator[Smoothed]:
+    """Under each filter. Gaps take the mean of the data in reach; the block's ends are mirrored."""
+    ndim, gaps, steps = bank[0].ndim, has_gaps(bridged), 0
     window = whole(image.shape, ["mirror"] * ndim)
-    parts = list(split(image)) if gaps else [image]
+    parts = list(split(bridged)) if gaps else [bridged]
 
     def filtered(taps: Taps) -> list[np.ndarray]:
         return [correlate(part, window, window, [taps] * ndim, 2**steps) for part in parts]
@@ -132,4 +136,5 @@ def smoothed(
         if gaps:
             with np.errstate(invalid="ignore", divide="ignore"):
                 total = total / cover[0]
-        yield each, total, np.broadcast_to(cover[0] if gaps else image.dtype.type(1), image.shape)
+        share = np.broadcast_to(cover[0] if gaps else image.dtype.type(1), image.shape)
+        yield Smoothed(image, bridged, total, share)

@@ -16,11 +16,13 @@ from xwave.chunked.graph import Array
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Argument, Whole
 from xwave.denoising.filtering import thresholds
-from xwave.detection import clutter, header
 from xwave.detection.blocks import Detector
-from xwave.detection.catalogue import catalogue
-from xwave.detection.photometry import Table
-from xwave.detection.sources import Search
+from xwave.detection.catalogue import header
+from xwave.detection.catalogue.table import catalogue
+from xwave.detection.finding import clutter
+from xwave.detection.records import Sources, joined
+from xwave.detection.search import Search
+from xwave.detection.settings import MAX_APERTURE, MAX_SCALES, SCALES
 from xwave.kernels.empty import Skipping, window_is_gaps
 from xwave.kernels.window import Window
 from xwave.noise.api import noisy
@@ -32,8 +34,6 @@ from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import Labels, unwrap
 
-# By rank. In a cube the halo soon outweighs the chunk.
-SCALES, MAX_SCALES, MAX_APERTURE = {2: 5, 3: 3}, {2: 7, 3: 5}, {2: 256, 3: 32}
 _NEEDS = Needs(one_map=True)
 
 
@@ -85,8 +85,8 @@ def _only(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.nda
     return result
 
 
-def _chained(window: Window, results: Iterable[tuple[Piece, list[Table]]]) -> list[Table]:
-    return [table for _, tables in results for table in tables]
+def _chained(window: Window, results: Iterable[tuple[Piece, list[Sources]]]) -> list[Sources]:
+    return [own for _, found in results for own in found]
 
 
 def _job(image: xr.DataArray, request: Request) -> _Job:
@@ -111,7 +111,7 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
             detector.histograms, [array], detector.clutter_depth, needs, _only
         )
         shown = reduce_windows(
-            function, total, clutter.colours, arguments, transform.modes, depth, len(search.filters)
+            function, total, clutter.factors, arguments, transform.modes, depth, len(search.filters)
         )
     elements = np.arange(math.prod(each)).reshape(each)
     arguments = [array, Whole(shown), Whole(elements), *numbers]
@@ -126,11 +126,12 @@ def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
     function, arguments, depth = job.noise.bound(
-        job.detector.tables, job.arguments, job.detector.search.depth, _NEEDS, _chained
+        job.detector.sources, job.arguments, job.detector.search.depth, _NEEDS, _chained
     )
     function = Skipping(function, _is_empty_sky, [])
     found = collect(function, arguments, job.modes, depth, "detecting", progress)
-    return catalogue([table for block in found for table in block], image, job.labels, job.modes)
+    sources = joined([own for block in found for own in block])
+    return catalogue(sources, image, job.labels, job.modes, bool(request.aperture))
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:

@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from xwave.detection import gaussians
-from xwave.detection.gaussians import FLUX_ERROR, Scene
-from xwave.detection.merging import pairs
-from xwave.detection.rows import Rows
-from xwave.detection.shapes import (
+from xwave.detection import settings
+from xwave.detection.fitting.fit import fit_parts
+from xwave.detection.gaussians import (
     CENTRE,
     FLUX,
     LOG_X,
     LOG_Y,
+    PARAMETERS,
     RHO,
     X,
     Y,
@@ -25,13 +24,8 @@ from xwave.detection.shapes import (
     covariances,
     size_of,
 )
-
-REACH = 48  # of a crowd, in pixels
-_STARS, _CROWD = 8, 30  # so many within so many σ: then one star in twelve has another within 3σ
-_ALIKE = 0.15  # in log σ
-_APART = 1.6  # σ
-_FAINTER = 0.15  # the least ratio of two parts' fluxes
-_WIDEST = (2, 16)  # the variances in σ² of the stars in a blend, across it and along it
+from xwave.detection.pairs import pairs
+from xwave.detection.records import Fits, Fitted, Scene, joined, only
 
 
 class _Layout(NamedTuple):
@@ -41,8 +35,8 @@ class _Layout(NamedTuple):
 
 
 _LAYOUTS = (
-    _Layout([(0, -1), (0, 1)], _APART**2 / 4, -4),
-    _Layout([(-0.7, -1.2), (1.4, 0), (-0.7, 1.2)], 1.5, 12),
+    _Layout([(0, -1), (0, 1)], settings.PARTS_APART**2 / 4, settings.PAIR_GAIN),
+    _Layout([(-0.7, -1.2), (1.4, 0), (-0.7, 1.2)], settings.TRIPLE_SPREAD, settings.TRIPLE_GAIN),
 )
 
 
@@ -53,17 +47,19 @@ def _quantiles(values: np.ndarray, owners: np.ndarray, count: int, share: float)
     return ranked[np.where(last > first, first + (share * (last - first)).astype(int), -1)]
 
 
-def _stars(at: np.ndarray, crowd: Rows, reach: int) -> np.ndarray:
+def _stars(at: np.ndarray, crowd: Fitted, reach: int) -> np.ndarray:
     """The usual shape round each place; NaN unless it is in a crowd of like ones."""
     j, i = pairs(at, crowd.at, reach)
-    sizes = np.log(size_of(crowd.fits, 2))[i]
-    usual = _quantiles(sizes, j, len(at), 1 / 3)
-    near = np.linalg.norm(at[j] - crowd.at[i], axis=1) < _CROWD * np.exp(usual)[j]
-    alike = near & (np.abs(sizes - usual[j]) < _ALIKE)
-    alike &= np.bincount(j, alike)[j] > np.maximum(np.bincount(j, near) / 2, _STARS)[j]
-    stars = np.zeros((len(at), 8))
+    sizes = np.log(size_of(crowd.fit.shape, 2))[i]
+    usual = _quantiles(sizes, j, len(at), settings.CROWD_QUANTILE)
+    near = np.linalg.norm(at[j] - crowd.at[i], axis=1) < settings.CROWD_RADIUS * np.exp(usual)[j]
+    alike = near & (np.abs(sizes - usual[j]) < settings.ALIKE_IN_CROWD)
+    alike &= (
+        np.bincount(j, alike)[j] > np.maximum(np.bincount(j, near) / 2, settings.CROWD_STARS)[j]
+    )
+    stars = np.zeros((len(at), PARAMETERS))
     for p in (LOG_Y, LOG_X, RHO):
-        stars[:, p] = _quantiles(crowd.fits[i[alike], p], j[alike], len(at), 1 / 2)
+        stars[:, p] = _quantiles(crowd.fit.shape[i[alike], p], j[alike], len(at), 1 / 2)
     return stars
 
 
@@ -78,25 +74,24 @@ def _spreads(wholes: np.ndarray, stars: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _guesses(wholes: np.ndarray, stars: np.ndarray, layout: np.ndarray) -> np.ndarray:
     variances, axes = _spreads(wholes, stars)
     # The Gaussian that fits a pair is longer than the pair's moments.
-    spread = np.sqrt(np.maximum(variances, 0.05) / np.sqrt(1 + np.abs(variances)))
+    spread = np.sqrt(np.maximum(variances, settings.LEAST_SPREAD) / np.sqrt(1 + np.abs(variances)))
     parts = np.repeat(stars[:, None], len(layout), axis=1)
     parts[..., FLUX] = wholes[:, [FLUX]] / len(layout)
     parts[..., [Y, X]] = wholes[:, None, [Y, X]] + (layout * spread[:, None]) @ axes.swapaxes(1, 2)
     return parts
 
 
-def _are_stars(parts: np.ndarray, stars: np.ndarray) -> np.ndarray:
+def _are_stars(parts: np.ndarray, flux_errors: np.ndarray, stars: np.ndarray) -> np.ndarray:
     """Whether all of each whole's parts are clear, apart, and of the usual size."""
     first, second = np.triu_indices(parts.shape[1], 1)
-    centres = parts[..., [Y, X]]
+    centres, fluxes = parts[..., [Y, X]], parts[..., FLUX]
     apart = centres[:, first] - centres[:, second]
     squared = (apart @ np.linalg.inv(covariances(stars)) * apart).sum(axis=-1)
-    fluxes, unlike = parts[..., FLUX], (parts[..., :8] - stars[:, None])[..., [LOG_Y, LOG_X]]
-    least = np.maximum(_FAINTER * fluxes.max(axis=1, keepdims=True), 3 * parts[..., FLUX_ERROR])
+    least = settings.FAINTEST_PART * fluxes.max(axis=1, keepdims=True)
+    clear = fluxes > np.maximum(least, settings.PART_IN_ERRORS * flux_errors)
+    alike = np.abs(parts - stars[:, None])[..., [LOG_Y, LOG_X]] < settings.ALIKE_IN_CROWD
     return (
-        (squared > _APART**2).all(axis=1)
-        & (fluxes > least).all(axis=1)
-        & (np.abs(unlike) < _ALIKE).all(axis=(1, 2))
+        (squared > settings.PARTS_APART**2).all(axis=1) & clear.all(axis=1) & alike.all(axis=(1, 2))
     )
 
 
@@ -115,47 +110,67 @@ def _placed(scene: Scene, at: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray
     return places, free & (moves[:, first] != moves[:, second]).any(axis=-1).all(axis=1)
 
 
-def _candidates(rows: Rows, around: Rows, reach: int) -> tuple[np.ndarray, np.ndarray]:
+def _candidates(rows: Fitted, around: Fitted, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are clearly long, and in a crowd; and the shape of its stars."""
-    a, b, _ = axes_of(rows.fits)
-    long = np.log(a / b) > 0.15 + 1.5 / rows.significance
-    chosen = np.flatnonzero(long & np.isinf(rows.ceilings))
+    a, b, _ = axes_of(rows.fit.shape)
+    long = np.log(a / b) > settings.LONG + settings.LONG_BY_CHANCE / rows.significance
+    chosen = np.flatnonzero(long & np.isinf(rows.ceiling))
     stars = _stars(rows.at[chosen], around, reach)
     crowded = np.isfinite(stars[:, RHO])
     return chosen[crowded], stars[crowded]
 
 
-def split(scene: Scene, rows: Rows, around: Rows, reach: int) -> Rows:
+def _in_parts(blends: Fitted, fits: Fits, places: np.ndarray) -> Fitted:
+    """`places` are by blend and part."""
+    rows = only(blends, np.repeat(np.arange(len(places)), places.shape[1]))
+    every = np.ones_like(rows.parted)
+    return rows._replace(at=places.reshape(-1, 3), fit=fits, touching=every, parted=every)
+
+
+def _replaced(rows: Fitted, others: Fitted) -> Fitted:
+    """With `others` instead of those that have their seeds; in the order of the seeds."""
+    rows = joined([only(rows, ~np.isin(rows.seed, others.seed)), others])
+    return only(rows, np.argsort(rows.seed, kind="stable"))
+
+
+def split(scene: Scene, rows: Fitted, around: Fitted, reach: int) -> Fitted:
     """`rows`, with each blend replaced by its parts. `around` are all those within `reach`."""
     chosen, stars = _candidates(rows, around, reach)
     if not len(chosen):  # which spares a sparse field some compiling
         return rows
-    variances = _spreads(rows.fits[chosen], stars)[0]
-    spread = np.maximum(variances, 0).sum(axis=1) * (variances < _WIDEST).all(axis=1)
+    variances = _spreads(rows.fit.shape[chosen], stars)[0]
+    spread = np.maximum(variances, 0).sum(axis=1) * (variances < settings.WIDEST_BLEND).all(axis=1)
     best, result = np.zeros(len(rows.at)), rows
     for layout in _LAYOUTS:
         tried, shapes = chosen[spread > layout.spread], stars[spread > layout.spread]
-        blends, wholes = rows.only(tried), rows.fits[tried, :8]
-        guesses = _guesses(wholes, shapes, np.array(layout.places))
-        parts, gains = gaussians.fit_parts(scene, blends.groups, wholes, guesses)
+        blends = only(rows, tried)
+        guesses = _guesses(blends.fit.shape, shapes, np.array(layout.places))
+        fits, gains = fit_parts(scene, blends.group, blends.fit.shape, guesses)
+        parts, errors = (
+            fits.shape.reshape(guesses.shape),
+            fits.flux_error.reshape(guesses.shape[:2]),
+        )
         places, free = _placed(scene, blends.at, parts)
-        better = free & _are_stars(parts, shapes) & (gains > best[tried] + layout.gain)
+        better = free & _are_stars(parts, errors, shapes) & (gains > best[tried] + layout.gain)
         best[tried[better]] = gains[better]
-        result = result.replaced(blends.only(better).in_parts(parts[better], places[better]))
+        parted = _in_parts(blends, fits, places)
+        result = _replaced(result, only(parted, better.repeat(len(layout.places))))
     return result
 
 
-def single(rows: Rows, around: Rows, reach: int) -> Rows:
+def without_twins(rows: Fitted, around: Fitted, reach: int) -> Fitted:
     """`rows`, but for each whose fit came to be that of a more significant one."""
-    j, partners = np.nonzero(np.isin(rows.groups[:, 1:], around.which))
-    i = np.searchsorted(around.which, rows.groups[j, 1 + partners])
-    sizes = np.stack([size_of(rows.fits, 2)[j], size_of(around.fits, 2)[i]])
+    j, partners = np.nonzero(np.isin(rows.group[:, 1:], around.seed))
+    i = np.searchsorted(around.seed, rows.group[j, 1 + partners])
+    ours, theirs = rows.fit.shape[j], around.fit.shape[i]
+    sizes = np.stack([size_of(ours, 2), size_of(theirs, 2)])
     # Whole pixels first, so that the block's origin changes no bit.
     between = rows.at[j] - around.at[i]
-    apart = between + rows.fits[j][:, CENTRE] - around.fits[i][:, CENTRE]
-    twins = np.linalg.norm(apart, axis=1) < sizes.min(axis=0)
+    twins = np.linalg.norm(between + ours[:, CENTRE] - theirs[:, CENTRE], axis=1) < sizes.min(
+        axis=0
+    )
     twins &= np.abs(between).max(axis=1) <= reach
-    twins &= np.ptp(np.log(sizes), axis=0) < gaussians.TWIN
+    twins &= np.ptp(np.log(sizes), axis=0) < settings.TWIN
     lead = around.significance[i] - rows.significance[j]
-    twins &= np.where(lead == 0, around.which[i] < rows.which[j], lead > 0)
-    return rows.only(~np.isin(np.arange(len(rows.at)), j[twins]))
+    twins &= np.where(lead == 0, around.seed[i] < rows.seed[j], lead > 0)
+    return only(rows, ~np.isin(np.arange(len(rows.at)), j[twins]))

@@ -5,25 +5,43 @@ noise model, that sees the confusion and the texture just there.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.gaussians import Scene
-from xwave.detection.rows import Rows
-from xwave.detection.shapes import LOG_X, LOG_Y, LOG_Z, RHO
+from xwave.detection import settings
+from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, peaks_of
+from xwave.detection.records import Fitted, NoiseFactors, Scene, Seeds, only
 from xwave.kernels.jit import jit, leaf
 
-_PLACES, _LEAST_PLACES = 24, 6
-_CIRCLE = np.exp(2j * np.pi * np.arange(_PLACES) / _PLACES)
-_STAMP, _APART = 5.2, 9.5  # σ: the radius of the weights, and of the ring
-_LOUD = 10  # σ
-_TRUST = np.array([[0.75], [0.9]])  # of so few places over the noise model: for flux, and centre
+_CIRCLE = np.exp(2j * np.pi * np.arange(settings.SCATTER_PLACES) / settings.SCATTER_PLACES)
+_MEDIAN_TO_SIGMA = 1.48
+
+
+class ErrorFactors(NamedTuple):
+    """On the errors that each source's fit gives."""
+
+    flux: np.ndarray
+    centre: np.ndarray
+
+
+class _Sums(NamedTuple):
+    """By source and place: under the weights for the flux, y and x; and the rms there."""
+
+    flux: np.ndarray
+    down: np.ndarray
+    across: np.ndarray
+    rms: np.ndarray
 
 
 @leaf
 def _box(shape: np.ndarray, ndim: int) -> tuple[int, int, int]:
     deep, high, wide = math.exp(shape[LOG_Z]), math.exp(shape[LOG_Y]), math.exp(shape[LOG_X])
-    return int(_STAMP * deep) * (ndim == 3), int(_STAMP * high), int(_STAMP * wide)
+    return (
+        int(settings.SCATTER_STAMP * deep) * (ndim == 3),
+        int(settings.SCATTER_STAMP * high),
+        int(settings.SCATTER_STAMP * wide),
+    )
 
 
 @jit
@@ -41,7 +59,7 @@ def _weights(
             for x in range(-nx, nx + 1):
                 u, v = y / high, x / wide
                 q = (u * u - 2 * rho * u * v + v * v) / (1 - rho * rho) + (z / deep) ** 2
-                if q < _STAMP**2:
+                if q < settings.SCATTER_STAMP**2:
                     bell = math.exp(-q / 2)
                     offsets[count] = (z * height + y) * width + x
                     sky[count, 0], sky[count, 1], sky[count, 2] = 1, u, v
@@ -61,29 +79,31 @@ def _weights(
 
 
 @jit
-def _sums(
-    scene: Scene, which: np.ndarray, shapes: np.ndarray, bars: np.ndarray, reach: int
-) -> np.ndarray:
-    """By source and place, the three weighted sums and the rms; NaN at gaps, edges or `reach`.
+def _sum(
+    scene: Scene, which: np.ndarray, shapes: np.ndarray, bars: np.ndarray, reach: int, out: _Sums
+) -> None:
+    """Places are skipped at gaps and edges, and beyond `reach`.
 
-    So too where the known sources exceed its bar: their first guesses leave too much.
+    So too where the known sources exceed a source's bar: their first guesses leave too much.
     """
-    out, (depth, height, width) = np.full((len(which), _PLACES, 4), np.nan), scene.image.shape
+    depth, height, width = scene.image.shape
     image, model = scene.image.reshape(-1), scene.model.reshape(-1)
     for r in range(len(which)):
         (z, y, x), rho, sky = scene.at[which[r]], shapes[r, RHO], scene.sky[which[r]]
         high, wide = math.exp(shapes[r, LOG_Y]), math.exp(shapes[r, LOG_X])
         nz, ny, nx = _box(shapes[r], scene.ndim)
-        if (
-            max(nz, ny + _APART * high + 1, nx + _APART * wide + 1) > reach
-            or not nz <= z < depth - nz
-        ):
+        farthest = max(
+            nz, ny + settings.SCATTER_RING * high + 1, nx + settings.SCATTER_RING * wide + 1
+        )
+        if farthest > reach or not nz <= z < depth - nz:
             continue
         offsets, weights = _weights(shapes[r], scene.ndim, height, width)
-        for p in range(_PLACES):  # along the source's own outline, where its wings are alike
+        for p in range(len(_CIRCLE)):  # along the source's own outline, where its wings are alike
             u, v = _CIRCLE[p].imag, _CIRCLE[p].real
-            row = y + round(_APART * high * u)
-            column = x + round(_APART * wide * (rho * u + math.sqrt(1 - rho * rho) * v))
+            row = y + round(settings.SCATTER_RING * high * u)
+            column = x + round(
+                settings.SCATTER_RING * wide * (rho * u + math.sqrt(1 - rho * rho) * v)
+            )
             if not (ny <= row < height - ny and nx <= column < width - nx):
                 continue
             middle, flux, down, across = (z * height + row) * width + column, 0.0, 0.0, 0.0
@@ -94,31 +114,42 @@ def _sums(
                 flux, known = flux + weights[i, 0] * left, max(known, model[place])
                 down, across = down + weights[i, 1] * left, across + weights[i, 2] * left
             if known < bars[r]:
-                out[r, p, 0], out[r, p, 1], out[r, p, 2] = flux, down, across
-                out[r, p, 3] = scene.rms[z, row, column]
-    return out
+                out.flux[r, p], out.down[r, p], out.across[r, p] = flux, down, across
+                out.rms[r, p] = scene.rms[z, row, column]
 
 
 def _medians(values: np.ndarray) -> np.ndarray:
     """Of each row, without its NaN; np.nanmedian is slow on short rows."""
     ranked, count = np.sort(values, axis=1), np.isfinite(values).sum(axis=1, keepdims=True)
     middle = np.take_along_axis(ranked, np.c_[count - 1, count] // 2, 1).mean(axis=1)
-    return np.where(count[:, 0] >= _LEAST_PLACES, middle, np.nan)
+    return np.where(count[:, 0] >= settings.FEWEST_SCATTER_PLACES, middle, np.nan)
 
 
-def factors(scene: Scene, rows: Rows, peaks: np.ndarray, reach: int) -> np.ndarray:
-    """The factors on the fits' errors: a row for the fluxes, and one for the centres."""
-    which, shapes, alone = rows.which, rows.fits, rows.groups[:, 1] < 0
+def _measured(scene: Scene, rows: Fitted, reach: int) -> np.ndarray:
+    which, alone, peaks = rows.seed, rows.group[:, 1] < 0, peaks_of(rows.fit.shape, scene.ndim)
     # A source without neighbours is compared with places that have none.
-    bars = np.where(alone, np.maximum(_LOUD * scene.noise[which], peaks), np.inf)
-    flux, down, across, rms = np.moveaxis(_sums(scene, which, shapes, bars, reach), -1, 0)
-    colour, around = scene.colour[which], _medians(rms)
+    bars = np.where(alone, np.maximum(settings.SCATTER_LOUD * scene.noise[which], peaks), np.inf)
+    sums = _Sums(*np.full((4, len(which), len(_CIRCLE)), np.nan))
+    _sum(scene, which, rows.fit.shape, bars, reach, sums)
+    factor, around = scene.noise_factor[which], _medians(sums.rms)
     # The source's own photons are in its errors, but not in the sky round it.
-    own = np.maximum(scene.rms[tuple(scene.at[which].T)] ** 2.0 - around**2, 0) * colour**2
-    sky = (around * colour) ** 2
+    own = np.maximum(scene.rms[tuple(scene.at[which].T)] ** 2.0 - around**2, 0) * factor**2
+    sky = (around * factor) ** 2
     expected = sky + (own + scene.step[which] * peaks) / 3
     # Beside a bright star, the median is that of the places as far from it as the source is.
-    seen = [1.48 * _medians(np.abs(each)) for each in (flux, np.c_[down, across])]
+    both = sums.flux, np.c_[sums.down, sums.across]
+    seen = np.array([_MEDIAN_TO_SIGMA * _medians(np.abs(each)) for each in both])
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = np.sqrt(1 + _TRUST * (np.square(seen) - sky) / expected)
+        found = np.sqrt(1 + np.c_[[*settings.SCATTER_TRUST]] * (seen**2 - sky) / expected)
     return np.where(np.isfinite(found), found, 1)
+
+
+def error_factors(
+    scene: Scene, rows: Fitted, seeds: Seeds, noise: NoiseFactors, reach: int
+) -> ErrorFactors:
+    """`seeds` are the rows' own. Where the noise is plainly white, the fit's errors are exact."""
+    uncertain = (noise.photometric[seeds.filter] > settings.CORRELATED) | rows.in_halo
+    uncertain |= seeds.local_level > seeds.level
+    factors = np.ones((2, len(rows.at)))
+    factors[:, uncertain] = _measured(scene, only(rows, uncertain), reach)
+    return ErrorFactors(*factors)

@@ -1,15 +1,35 @@
-"""Defects of a block (z, y, x), mended plane by plane: hot and cold pixels, and masked cores."""
+"""Defects of a block, mended plane by plane: hot and cold pixels, and masked cores."""
 
 import numpy as np
 
-from xwave.kernels.jit import jit, leaf
+from xwave.detection import settings
+from xwave.detection.records import Frame
+from xwave.kernels.atrous import has_gaps
+from xwave.kernels.jit import flat, jit, leaf
 
-_WIDEST_MASK, _WIDEST_ZEROS = 24, 16
-DEPTH = _WIDEST_ZEROS + _WIDEST_MASK + 1
-_FAR_FROM_ZERO = 20  # σ
-_LOUD = 4.5  # σ
-# Of its peak, half of what a source of FWHM 1.3 pixels puts in each neighbour.
-_SPILL = 0.095
+DEPTH = settings.WIDEST_ZEROS + settings.WIDEST_MASK + 1
+
+
+def cleaned(frame: Frame, keep_spikes: bool) -> Frame:
+    """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
+    image, rms = frame.image, frame.rms
+    if has_gaps(image) or not np.isfinite(rms if any(rms.strides) else rms.flat[0]).all():
+        image = np.where(np.isfinite(image) & np.isfinite(rms), image, np.nan)
+    image = flat(image).reshape(image.shape)
+    out = image.copy()
+    if not keep_spikes:
+        _remove_spikes(image, frame.pixel_noise(), out)
+    _mask_zeros(image, frame.pixel_noise(), out)
+    return frame._replace(image=out)
+
+
+def bridged(frame: Frame) -> np.ndarray:
+    """The image with a dome in each masked core, so that its source has one peak."""
+    if not has_gaps(frame.image):
+        return frame.image
+    out = frame.image.copy()
+    _fill_cores(frame.image, frame.pixel_noise(), out)
+    return out
 
 
 @leaf
@@ -33,7 +53,7 @@ def _mended(plane: np.ndarray, y: int, x: int, sigma: float, samples: np.ndarray
     for i in range(close):
         total, low, high = total + samples[i], min(low, samples[i]), max(high, samples[i])
     beside = total / close
-    if close < 2 or not abs(value - beside) > 0.4 * (high - low):  # as on every source's flank
+    if close < 2 or not abs(value - beside) > settings.SPIKE_ON_FLANK * (high - low):
         return value
     count = _around(plane, y, x, 2, True, samples)
     for i in range(count):
@@ -42,12 +62,12 @@ def _mended(plane: np.ndarray, y: int, x: int, sigma: float, samples: np.ndarray
                 samples[i], samples[j] = samples[j], samples[i]
     sky = (samples[(count - 1) // 2] + samples[count // 2]) / 2 if count else beside
     height, spill = abs(value - sky), (beside - sky) * np.sign(value - sky)
-    alone = spill < max(_SPILL * height, 2 * sigma / close**0.5)
-    return beside if height > _LOUD * sigma and alone else value
+    alone = spill < max(settings.SPIKE_SPILL * height, 2 * sigma / close**0.5)
+    return beside if height > settings.SPIKE * sigma and alone else value
 
 
 @jit
-def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
+def _remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
     """In `out`, a copy, a pixel that stands out alone gets its four neighbours' mean."""
     samples, (depth, rows, width) = np.empty(8), image.shape
     bar, marks = np.empty(width, image.dtype), np.ones(width, np.bool_)
@@ -55,15 +75,9 @@ def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
         plane = image[z]
         up, line, down = plane[max(y - 1, 0)], plane[y], plane[min(y + 1, rows - 1)]
         for x in range(width * (y == 0 or rms.strides[1] != 0)):
-            bar[x] = 4 * (_LOUD - 1.5) * rms[z, y, x]
-        own, right, above, below, limit, marked = (
-            line[1:],
-            line[2:],
-            up[1:],
-            down[1:],
-            bar[1:],
-            marks[1:],
-        )
+            bar[x] = 4 * settings.SPIKE_HINT * rms[z, y, x]
+        own, right, above, below = line[1:], line[2:], up[1:], down[1:]
+        limit, marked = bar[1:], marks[1:]
         for x in range(width - 2):  # a quick look, which vectorises
             excess = (
                 (own[x] - line[x]) + (own[x] - right[x]) + (own[x] - above[x]) + (own[x] - below[x])
@@ -76,7 +90,7 @@ def remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
 @leaf
 def _zeros_to(plane: np.ndarray, y: int, x: int, down: int, across: int, bar: float) -> int:
     """The steps over zeros to a sample above `bar`; 0 if they end otherwise, or not soon."""
-    for steps in range(1, _WIDEST_ZEROS + 1):
+    for steps in range(1, settings.WIDEST_ZEROS + 1):
         y, x = y + down, x + across
         if not (0 <= y < plane.shape[0] and 0 <= x < plane.shape[1]):
             break
@@ -86,14 +100,14 @@ def _zeros_to(plane: np.ndarray, y: int, x: int, down: int, across: int, bar: fl
 
 
 @jit
-def mask_zeros(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
+def _mask_zeros(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
     """In `out`, a copy, zeros amid bright light become gaps: many pipelines so mark saturation."""
     for z, y in np.ndindex(image.shape[:2]):
         plane = image[z]
         for x in range(plane.shape[1] - 1):
-            if plane[y, x + 1] != 0 or not plane[y, x] > _FAR_FROM_ZERO * rms[z, y, x]:
+            if plane[y, x + 1] != 0 or not plane[y, x] > settings.FAR_FROM_ZERO * rms[z, y, x]:
                 continue
-            bar = _FAR_FROM_ZERO * rms[z, y, x]
+            bar = settings.FAR_FROM_ZERO * rms[z, y, x]
             for at in range(x + 1, x + _zeros_to(plane, y, x, 0, 1, bar)):
                 if _zeros_to(plane, y, at, 1, 0, bar) and _zeros_to(plane, y, at, -1, 0, bar):
                     out[z, y, at] = np.nan
@@ -102,7 +116,7 @@ def mask_zeros(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
 @leaf
 def _rim(plane: np.ndarray, y: int, x: int, down: int, across: int) -> tuple[int, float, float]:
     """The steps to the first valid sample, its value, and how far it lies above the next."""
-    for steps in range(1, _WIDEST_MASK + 1):
+    for steps in range(1, settings.WIDEST_MASK + 1):
         y, x = y + down, x + across
         if not (0 <= y + down < plane.shape[0] and 0 <= x + across < plane.shape[1]):
             break
@@ -112,7 +126,7 @@ def _rim(plane: np.ndarray, y: int, x: int, down: int, across: int) -> tuple[int
 
 
 @jit
-def fill_cores(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
+def _fill_cores(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
     """In `out`, a copy, a gap towards which the image clearly rises from all sides gets a dome."""
     for z, y, x in np.ndindex(image.shape):
         if not np.isnan(image[z, y, x]):
@@ -128,5 +142,5 @@ def fill_cores(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
             if first_rise + second_rise > 0:  # the parabola through both ends
                 total += (b * first + a * second + a * b * (first_rise + second_rise) / 2) / (a + b)
                 rise, lines = rise + first_rise + second_rise, lines + 1
-        if lines >= 3 and rise > _LOUD * 2 * lines**0.5 * rms[z, y, x]:
+        if lines >= 3 and rise > settings.SPIKE * 2 * lines**0.5 * rms[z, y, x]:
             out[z, y, x] = total / lines

@@ -6,49 +6,26 @@ elsewhere hide nothing.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from xwave.detection import bank, seeds
+from xwave.detection import settings
+from xwave.detection.finding import bank, sky
+from xwave.detection.records import Frame
 from xwave.kernels.window import Window
 
-_SAMPLES, _WIDEST_STRIDE = 10000, 33
+# The bins, in σ: of a sample's height above its sky, and of that sky's range.
 _EDGES = np.sinh(np.linspace(-9, 9, 301))
 _RANGES = np.geomspace(2, 2e4, 25)
-_CALM = 0.5  # the share of the samples that count
-_TAIL = np.array([0.05, 0.25])
-_LEAST_SAMPLES = 50
-_CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
-_LEAST_GRAIN = 0.25  # the fit of smoothed noise says little of its finest differences
-
-
-class Colours(NamedTuple):
-    """An image's noise, over white noise of its rms."""
-
-    smoothed: np.ndarray  # under each filter
-    modelled: np.ndarray  # the same, of a sample's height above its sky
-    shown: np.ndarray  # that, with the clutter
-    grain: float  # in the finest differences
-
-    @classmethod
-    def of(
-        cls, smoothed: np.ndarray, modelled: np.ndarray, measured: np.ndarray, grain: np.ndarray
-    ) -> "Colours":
-        shown = np.maximum(modelled, measured - _CHANCE * modelled)
-        return cls(smoothed, modelled, shown, max(grain.item(), _LEAST_GRAIN))
-
-    @property
-    def photometric(self) -> np.ndarray:
-        """For sums, whose sky lies too far out to cancel any correlated noise."""
-        return np.maximum(self.smoothed, self.shown)
 
 
 def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray:
     """Places in the core that are tied to the whole image's origin."""
-    apart = (math.prod(span.size for span in window) / _SAMPLES) ** (1 / len(window))
-    stride = int(max(min(apart, _WIDEST_STRIDE), own.size)) | 1  # odd, to meet no pattern
+    apart = (math.prod(span.size for span in window) / settings.CLUTTER_SAMPLES) ** (
+        1 / len(window)
+    )
+    stride = int(max(min(apart, settings.WIDEST_STRIDE), own.size)) | 1  # odd, to meet no pattern
     lines = [np.zeros(1, int)] * (3 - len(window))
     for span, first in zip(window, origin[-len(window) :]):
         phase = min(stride, span.size) // 2
@@ -59,19 +36,20 @@ def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray
 
 
 def histograms(
-    image: np.ndarray,
-    rms: np.ndarray,
+    frame: Frame,
     filters: Sequence[bank.Filter],
     window: Window,
     origin: np.ndarray,
 ) -> np.ndarray:
     """By filter, of the sky's range and of how far samples lie above it, in σ of white noise."""
     counts = []
-    for own, plane, cover in bank.smoothed(image, filters):
+    for own, view in zip(filters, bank.smoothed(frame.image, frame.image, filters)):
         places = _lattice(window, origin, own)
         at = tuple(places.T)
-        found = seeds.contrasts(plane, rms, own.norm, places, own.probe) * np.sqrt(cover[at])
-        heights, ranges = found[:, np.isfinite(found[0] + image[at]) & (found[0] != 0)]
+        found = sky.contrasts(view.plane, frame.rms, own.norm, places, own.probe)
+        heights, ranges = (each * np.sqrt(view.cover[at]) for each in found)
+        valid = np.isfinite(heights + frame.image[at]) & (heights != 0)
+        heights, ranges = heights[valid], ranges[valid]
         bins = np.searchsorted(_RANGES, ranges), np.searchsorted(_EDGES[1:-1], heights)
         counts.append(np.zeros((len(_RANGES) + 1, len(_EDGES) - 1), np.int64))
         np.add.at(counts[-1], bins, 1)
@@ -80,16 +58,19 @@ def histograms(
 
 def _spread(counts: np.ndarray) -> float:
     sizes = counts.sum(axis=1)
-    if sizes.sum() < _LEAST_SAMPLES:
+    if sizes.sum() < settings.FEWEST_CLUTTER_SAMPLES:
         return 0
-    room = _CALM * sizes.sum() - (np.cumsum(sizes) - sizes)
+    room = settings.CALM_SHARE * sizes.sum() - (np.cumsum(sizes) - sizes)
     counts = np.clip(room / np.maximum(sizes, 1), 0, 1) @ counts
     shares = np.r_[0, np.cumsum(counts)] / counts.sum()
-    widths = (np.ptp(np.interp(tail, shares, _EDGES)) for tail in (_TAIL, 1 - _TAIL))
-    return min(widths) / np.ptp(ndtri(_TAIL))
+    widths = (
+        np.ptp(np.interp(tail, shares, _EDGES))
+        for tail in (settings.CLUTTER_TAIL, 1 - settings.CLUTTER_TAIL)
+    )
+    return min(widths) / np.ptp(ndtri(settings.CLUTTER_TAIL))
 
 
-def colours(counts: np.ndarray) -> np.ndarray:
+def factors(counts: np.ndarray) -> np.ndarray:
     """Each filter's noise over that of white noise; 0 where the image is too small to tell."""
     found = np.vectorize(_spread, otypes=[float], signature="(r,h)->()")(counts)
     for i in range(1, found.shape[-1]):

@@ -1,0 +1,1 @@
+"""What looks like a source, and is none."""

@@ -1,0 +1,1 @@
+"""From the sources of all the blocks to one table."""

@@ -1,0 +1,1 @@
+"""From the image to seeds: peaks under each filter, and one for each source."""

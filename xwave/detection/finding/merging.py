@@ -1,0 +1,104 @@
+"""One source, one seed: the seeds of each filter are weighed against those of the finer ones."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import settings
+from xwave.detection.finding.bank import Filter
+from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
+from xwave.detection.pairs import pairs
+from xwave.detection.records import Seeds, joined, only
+
+
+def depth(bank: Sequence[Filter]) -> int:
+    """How far from a seed the image matters to whether it is kept."""
+    total = 0
+    for each in bank:
+        added = max(each.depth, total + math.ceil(settings.FELT * each.size) if total else 0)
+        total = added + math.ceil(settings.UNDER * each.size)
+    return total
+
+
+class _Links(NamedTuple):
+    """Each new seed with each known one that it feels."""
+
+    new: np.ndarray  # the number of the one
+    known: np.ndarray  # and of the other
+    light: np.ndarray  # what the known one adds to the new one's height
+    under: np.ndarray  # whether it lies under it
+    same: np.ndarray  # and at its very centre
+    seeds: int  # the number of new ones
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """For each new seed."""
+        return np.bincount(self.new, values, self.seeds)
+
+
+def _links(new: Seeds, known: Seeds, own: Filter, size: tuple[int, ...]) -> _Links:
+    j, i = pairs(new.at, known.at, settings.FELT * own.size)
+    apart, theirs = new.at[j] - known.at[i], known.shape[i]
+    distance = np.linalg.norm(apart + new.shape[j][:, CENTRE] - theirs[:, CENTRE], axis=1)
+    under = np.linalg.norm(apart, axis=1) <= settings.UNDER * own.size
+    stray = 2 * own.size / new.significance[j]  # how far noise may move the new one
+    same = under & (distance < np.hypot(np.maximum(size_of(theirs, own.ndim), 1), stray))
+    light = blurred_at(theirs, apart, own.variance, own.ndim)
+    for axis, end in itertools.product(range(3 - own.ndim, 3), (0, 1)):  # their mirror images
+        ours, others = (each[:, axis] - end * (size[axis] - 1) for each in (new.at[j], known.at[i]))
+        light *= 1 + np.exp(-2 * ours * others / (own.variance + np.exp(2 * theirs[:, LOGS[axis]])))
+    return _Links(j, i, light, under, same, len(new.at))
+
+
+def _matches(
+    new: Seeds, known: Seeds, links: _Links, beyond: np.ndarray, bank: Sequence[Filter]
+) -> np.ndarray:
+    """The links of one source with itself under a filter that is nearer its size.
+
+    Where the noise is correlated a fine filter shows a source best, but misjudges its shape.
+    """
+    j, i, norms = links.new, links.known, np.array([each.norm for each in bank])
+    alone = links.same & (links.summed(links.under)[j] == 1)
+    suits = beyond[j] / norms[new.filter[j]] > known.height[i] / norms[known.filter[i]]
+    return alone & suits & (new.significance[j] > settings.MATCHING * known.significance[i])
+
+
+def _credited(seeds: Seeds, which: np.ndarray, others: Seeds) -> Seeds:
+    """With the significance of `others` at `which`, where that is the higher."""
+    significance, best = seeds.significance.copy(), seeds.best.copy()
+    higher = others.significance > significance[which]
+    significance[which[higher]] = others.significance[higher]
+    best[which[higher]] = others.best[higher]
+    return seeds._replace(significance=significance, best=best)
+
+
+def merged(
+    known: Seeds, new: Seeds, bank: Sequence[Filter], k: float, size: tuple[int, ...]
+) -> Seeds:
+    """`new` are of one filter, coarser than all the `known`, in a block of that `size`.
+
+    A new seed that explains more of the image than the known ones under it replaces the one at its
+    centre. Any other is kept only for what they leave unexplained.
+    """
+    if not len(new.at):
+        return known
+    own, bar = bank[new.filter[0]], k * new.local_level
+    links = _links(new, known, own, size)
+    j, i = links.new, links.known
+    beyond = new.height - links.summed(links.light * ~links.under)  # with those under it
+    left = new.height - links.summed(links.light)  # and without
+    rivals = np.sqrt(links.summed(links.under * known.significance[i] ** 2))
+    matches = _matches(new, known, links, beyond, bank)
+
+    wins = (beyond / new.level > rivals) | (links.summed(matches) > 0)
+    wins &= (beyond > bar) & ((left > bar) | (links.summed(links.under) <= 1))
+    stands = left > np.maximum(bar, settings.OWN_SOURCE * new.height)
+    added = np.where(rivals > 0, wins | (stands & (links.summed(links.same) == 0)), stands)
+
+    kept, envelope = np.ones(len(known.at), bool), known.envelope.copy()
+    kept[i[links.same & (wins & added)[j]]] = False
+    envelope[i[links.same & (stands & ~added)[j]]] = own.size
+    new = _credited(new, j[matches], only(known, i[matches]))
+    return joined([only(known._replace(envelope=envelope), kept), only(new, added)])

@@ -1,0 +1,174 @@
+"""The seeds under one filter: peaks that stand above the sky round them, and pass the vetoes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import settings
+from xwave.detection.finding import vetoes
+from xwave.detection.finding.bank import RING, Probe, Smoothed
+from xwave.detection.finding.guess import Peak, guess
+from xwave.detection.finding.hints import hints
+from xwave.detection.finding.sky import mostly_below, ring_sky, tilt_at
+from xwave.detection.finding.summit import Summit, has_own_summit
+from xwave.detection.records import Frame, Seeds, only
+from xwave.detection.samples import Point, Vector, point
+from xwave.kernels.jit import jit, leaf
+
+
+class Threshold(NamedTuple):
+    """What a peak under one filter is held against."""
+
+    k: float
+    unit: float  # the plane's noise, over a pixel's rms
+    modelled: float  # the same without the clutter
+    finest: float  # see `NoiseFactors`
+    trusted: bool  # whether the noise is as stated, however much the sky varies
+    rounding: float  # the data's, as a share
+    dip: float  # σ
+
+
+class _Height(NamedTuple):
+    """Of a peak above its sky. See `Seeds`."""
+
+    height: float
+    level: float
+    local_level: float
+    sky: float
+    plain_level: float  # by the map alone
+    photon: float  # under the filter; 0 unless the noise is that of counts
+
+
+@leaf
+def _pixel_level(
+    rms: np.ndarray, at: Point, counted: bool, probe: Probe, room: np.ndarray
+) -> float:
+    """A map may follow the photons of the source itself; that of counts, only a little."""
+    sigma = np.float64(rms[at])
+    if rms.strides[1] or rms.strides[2]:
+        around = ring_sky(rms, at, (0.0, 0.0, 0.0), probe.ring, room).median
+        if around > 0 and not (counted and sigma > settings.OWN_COUNTS * around):
+            return max(settings.OWN_NOISE * sigma, around)
+    return sigma
+
+
+@leaf
+def _for_fewer_samples(cover: np.ndarray, at: Point, tilt: Vector, probe: Probe) -> float:
+    """The factor by which edges and gaps raise the noise under the filter."""
+    variance = 1 / cover[at]
+    for axis in range(3 - probe.ndim, 3):
+        for distance in (at[axis], cover.shape[axis] - 1 - at[axis]):
+            if distance < probe.near:
+                variance *= 1 + math.exp(-(distance**2) / probe.variance)
+                variance *= 2 if tilt[axis] else 1  # the sky is extrapolated from one side
+    return math.sqrt(variance)
+
+
+@leaf
+def _skew(height: float, level: float, photon: float) -> float:
+    """By how much counts overrate a peak: its Gaussian significance over the likelihood ratio's."""
+    x = height * photon / level**2  # the excess over the expected counts
+    return x / math.sqrt(2 * ((1 + x) * math.log1p(x) - x)) if x > 1e-4 else 1.0
+
+
+@leaf
+def _plain_level(view: Smoothed, frame: Frame, at: Point, bar: Threshold) -> float:
+    return max(bar.unit * frame.rms[at], bar.rounding * abs(np.float64(view.plane[at])))
+
+
+@leaf
+def _height(
+    view: Smoothed,
+    frame: Frame,
+    at: Point,
+    tilt: Vector,
+    bar: Threshold,
+    probe: Probe,
+    room: np.ndarray,
+) -> _Height:
+    top, plain = np.float64(view.plane[at]), _plain_level(view, frame, at, bar)
+    ring, photon = ring_sky(view.plane, at, tilt, probe.ring, room), probe.photon * frame.photon[at]
+    sigma = _pixel_level(frame.rms, at, photon > 0, probe, room)
+    sigma *= _for_fewer_samples(view.cover, at, tilt, probe)
+    # The median of a few counts lies below their mean.
+    sky = ring.median + (min(plain * plain / photon, photon / 6) if photon else 0)
+    level = max(bar.unit * sigma, bar.rounding * abs(top))
+    level *= _skew(top - sky, level, photon / view.cover[at])
+    local = level if bar.trusted else max(level, ring.sigma / settings.SKY_VARIATION)
+    return _Height(top - sky, level, local, sky, plain, photon)
+
+
+@leaf
+def _stands_alone(
+    view: Smoothed,
+    at: Point,
+    tilt: Vector,
+    found: _Height,
+    bar: Threshold,
+    probe: Probe,
+    summit: Summit,
+) -> bool:
+    """Whether it is no part of a flank, of a ridge or of a higher peak."""
+    plane, height, level = view.plane, found.height, found.level
+    sloping = tilt != (0.0, 0.0, 0.0)
+    if sloping and vetoes.drop(plane, at, probe) < settings.POINTED * height - level:
+        return False
+    dip = min(max(bar.dip * max(level, found.plain_level), settings.LEAST_DIP * height), height / 2)
+    above_ridge = max(settings.ABOVE_RIDGE * bar.k * found.local_level, dip)
+    if vetoes.on_ridge(plane, at, tilt, probe.rays, np.float64(plane[at]) - above_ridge):
+        return False
+    if not has_own_summit(view, at, tilt, dip, probe, summit):
+        return False
+    strayed = max(abs(summit.centre[0]), abs(summit.centre[1]), abs(summit.centre[2]))
+    return not strayed >= max(math.sqrt(2 * probe.variance), settings.GAP_REACH)
+
+
+@leaf
+def _is_noise_of_strip(frame: Frame, at: Point, found: _Height, bar: Threshold) -> bool:
+    if bar.trusted or found.photon:
+        return False
+    # The noise at which it would be no source; but no less than chance may feign.
+    margin = settings.ABOVE_STRIP * found.height / (bar.k * found.level) * bar.unit / bar.modelled
+    bearable = frame.rms[at] * max(margin, settings.NOISY_STRIP)
+    return vetoes.in_noisy_strip(frame.image, at, found.sky, bearable, bar.finest)
+
+
+@jit
+def _judge(
+    view: Smoothed, frame: Frame, bar: Threshold, probe: Probe, summit: Summit, seeds: Seeds
+) -> None:
+    """Fill in those of `seeds` that pass. They come with the places of the hints."""
+    plane, room = view.plane, np.empty(RING)
+    for i in range(len(seeds.at)):
+        at = point(seeds.at, i)
+        plain = _plain_level(view, frame, at, bar)
+        tilt = tilt_at(plane, at, probe.near, probe.far, plain)
+        if not mostly_below(
+            plane, at, tilt, probe.ring, plane[at] - settings.LIKELY * bar.k * plain
+        ):
+            continue
+        found = _height(view, frame, at, tilt, bar, probe, room)
+        if not found.height > bar.k * found.local_level:
+            continue
+        if not _stands_alone(view, at, tilt, found, bar, probe, summit):
+            continue
+        if _is_noise_of_strip(frame, at, found, bar):
+            continue
+        for axis in range(3):
+            seeds.at[i, axis] += round(summit.centre[axis])
+        seeds.height[i], seeds.sky[i] = found.height, found.sky
+        seeds.level[i], seeds.local_level[i] = found.level, found.local_level
+        seeds.significance[i] = found.height / found.level
+        fine = found.local_level * bar.modelled / bar.unit  # clutter hardly bends a peak
+        noise = math.sqrt(fine**2 + found.photon * found.height)
+        peak = Peak(point(seeds.at, i), tilt, found.sky, found.height, noise)
+        guess(plane, peak, probe, summit.variance, seeds.shape[i])
+
+
+def find(view: Smoothed, raw: Frame, bar: Threshold, probe: Probe, number: int) -> Seeds:
+    """Under the filter with that `number` in the bank. The `raw` frame still has its hot pixels."""
+    places = hints(view.plane, raw.rms, settings.HINT * bar.k * bar.unit, probe.near)
+    seeds = Seeds.blank(len(places), number)._replace(at=places)
+    _judge(view, raw, bar, probe, Summit.room_for(probe), seeds)
+    return only(seeds, seeds.height > 0)

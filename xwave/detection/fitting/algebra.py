@@ -1,0 +1,44 @@
+"""Small normal equations, solved in place."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from xwave.kernels.jit import jit, leaf
+
+_SINGULAR, _STIFF = 1e-12, 1e100
+
+
+@partial(jit, fastmath={"reassoc"})  # it vectorises; and a stamp is the same in any block
+def dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += rows[a, i] * rows[b, i]
+    return total
+
+
+@leaf
+def factorise(matrix: np.ndarray, n: int) -> None:
+    """Cholesky's lower triangle, in place. What the data leaves open gets a stiff diagonal."""
+    for i in range(n):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= matrix[i, k] * matrix[j, k]
+            if i > j:
+                matrix[i, j] = rest / matrix[j, j]
+            else:
+                matrix[i, i] = math.sqrt(rest) if rest > _SINGULAR * matrix[i, i] > 0 else _STIFF
+
+
+@leaf
+def solve(lower: np.ndarray, x: np.ndarray, n: int) -> None:
+    for i in range(n):
+        for k in range(i):
+            x[i] -= lower[i, k] * x[k]
+        x[i] /= lower[i, i]
+    for i in range(n - 1, -1, -1):
+        for k in range(i + 1, n):
+            x[i] -= lower[k, i] * x[k]
+        x[i] /= lower[i, i]

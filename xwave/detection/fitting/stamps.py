@@ -1,0 +1,107 @@
+"""The samples round a seed that one fit works on. Values are in units of the seed's noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import gaussians, settings
+from xwave.detection.fitting.algebra import dot
+from xwave.detection.gaussians import CENTRE_ALONG, FLUX, PARAMETERS
+from xwave.detection.records import Scene
+from xwave.detection.rendering import Cut, ellipsoid, evaluate
+from xwave.kernels.jit import leaf
+
+_LEAST_NOISE = 1e-6
+
+
+class Stamp(NamedTuple):
+    """Room for one fit. Each array is longer than the `count` of samples that it holds."""
+
+    places: np.ndarray  # z, y and x of each, relative to the seed
+    values: np.ndarray
+    noise: np.ndarray
+    rows: np.ndarray  # the derivatives by the sky's terms and each Gaussian's; and three spare
+    ndim: int
+    terms: int  # of the sky
+    each: int  # the parameters of a Gaussian
+
+    @classmethod
+    def room_for(cls, scene: Scene, sources: int) -> "Stamp":
+        ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
+        terms, each = ndim + 1, 2 * ndim + 2
+        rows = np.empty((terms + each * sources + 3, room))
+        return cls(np.empty((3, room)), np.empty(room), np.empty(room), rows, ndim, terms, each)
+
+
+class Model(NamedTuple):
+    """What is fitted to a stamp. The first Gaussian is the source, and the rest its neighbours."""
+
+    sky: np.ndarray
+    shapes: np.ndarray
+    start: np.ndarray  # the shapes that it began with
+    priors: np.ndarray  # how firmly each is held to that
+
+
+@leaf
+def guesses(scene: Scene, group: np.ndarray, out: np.ndarray) -> None:
+    """Of the seeds in a group, relative to the first and in units of its noise."""
+    s = group[0]
+    for g in range(len(out)):
+        for p in range(PARAMETERS):
+            out[g, p] = scene.shapes[group[g], p]
+        out[g, FLUX] /= scene.noise[s]
+        for axis in range(3):
+            out[g, CENTRE_ALONG[axis]] += scene.at[group[g], axis] - scene.at[s, axis]
+
+
+@leaf
+def gather(
+    scene: Scene, s: int, shape: np.ndarray, group: np.ndarray, ceiling: float, stamp: Stamp
+) -> int:
+    """Fill the stamp round seed s, less all but the `group`'s guesses; and count its samples."""
+    at, unit, (places, values, noise, rows) = scene.at[s], scene.noise[s], stamp[:4]
+    cut = Cut(settings.STAMP, settings.STAMP_RIM, scene.reach)
+    total = ellipsoid(scene.image.shape, at, shape, cut, places)
+    for i in range(total):
+        values[i] = 0
+    for g in range(len(group)):
+        evaluate(group[g], places, total, scene.ndim, rows, False)
+        for i in range(total):
+            values[i] += group[g, FLUX] * rows[0, i]
+    # A first guess is too rough to take away what far outshines the source.
+    peak = group[0, FLUX] / gaussians.volume(group[0], scene.ndim)
+    count, outshone = 0, max(settings.LEAST_OUTSHONE, settings.OUTSHONE * peak)
+    for i in range(total):
+        z, y, x = places[0, i], places[1, i], places[2, i]
+        place = at[0] + int(z), at[1] + int(y), at[2] + int(x)
+        others, above = scene.model[place] / unit - values[i], scene.image[place] - scene.sky[s]
+        if scene.image[place] < ceiling and (others < outshone or i == total // 2):
+            variance = np.float64(scene.rms[place] * scene.noise_factor[s]) ** 2
+            variance += scene.step[s] * above
+            values[count] = above / unit - others
+            noise[count] = max(math.sqrt(max(variance, 0)) / unit, _LEAST_NOISE)
+            places[0, count], places[1, count], places[2, count] = z, y, x
+            count += 1
+    for i in range(count):
+        rows[0, i] = 1
+        for axis in range(scene.ndim):
+            rows[1 + axis, i] = places[2 - axis, i]
+    return count
+
+
+@leaf
+def residual(stamp: Stamp, count: int, sky: np.ndarray, shapes: np.ndarray) -> float:
+    """χ². The stamp's rows get the derivatives, and the next one the residual."""
+    rows, last = stamp.rows, stamp.terms + stamp.each * len(shapes)
+    for i in range(count):
+        rows[last, i] = stamp.values[i]
+    for a in range(stamp.terms):
+        for i in range(count):
+            rows[last, i] -= sky[a] * rows[a, i]
+    for g in range(len(shapes)):
+        row, flux = stamp.terms + stamp.each * g, shapes[g, FLUX]
+        evaluate(shapes[g], stamp.places, count, stamp.ndim, rows[row:], True)
+        for i in range(count):
+            rows[last, i] -= flux * rows[row, i]
+    return dot(rows, last, last, count)

@@ -1,0 +1,1 @@
+"""From fitted sources to their fluxes, errors and flags."""

@@ -1,0 +1,63 @@
+"""What is sought, and how far each stage must look for that."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xwave.detection import cleaning, settings
+from xwave.detection.artefacts import halos
+from xwave.detection.finding import bank, merging
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    ndim: int
+    scales: range
+    k: tuple[float, ...]  # from scale 1 on
+    hot_pixels: bool  # whether they count as sources
+    trusted: bool  # whether the noise is as stated, whatever the sky looks like
+    aperture: float | None = None
+    saturation: float = math.inf
+
+    @cached_property
+    def filters(self) -> list[bank.Filter]:
+        return bank.filters(self.scales, self.ndim)
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """By filter."""
+        numbers = np.array([each.number for each in self.filters])
+        penalty = settings.FINEST_PENALTY * settings.PENALTY_DECAY**numbers * (numbers < 2)
+        return np.array([self.k[each.scale - 1] for each in self.filters]) * (1 + penalty)
+
+    @property
+    def stamp_reach(self) -> int:
+        reach = math.ceil(settings.STAMP_REACH * self.filters[-1].size)
+        return max(reach, settings.LEAST_STAMP_REACH[self.ndim])
+
+    @property
+    def wing_reach(self) -> int:
+        wings = self.stamp_reach * (2 if self.ndim == 2 else 1)
+        return max(wings, math.ceil(settings.SKY_RING_RATIO * (self.aperture or 0)) + 4)
+
+    @property
+    def neighbour_reach(self) -> int:
+        """How far from a source another's seed matters."""
+        return self.stamp_reach + self.wing_reach
+
+    @property
+    def depth(self) -> int:
+        """How far from a seed the image matters to its row."""
+        return cleaning.DEPTH + merging.depth(self.filters) + self.neighbour_reach
+
+    @property
+    def halo_reach(self) -> int:
+        """As far as a block holds a bright star's seed, and the image on its other side."""
+        return min(self.neighbour_reach, (self.depth - cleaning.DEPTH - halos.MARGIN) // 2)
+
+    @property
+    def crowd_reach(self) -> int:
+        """A block holds all that matters to the fit of a seed so far outside its core."""
+        return min(settings.CROWD_REACH, self.stamp_reach) * (self.ndim == 2)
