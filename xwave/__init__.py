@@ -15,15 +15,17 @@ from xwave import accessors as _accessors  # noqa: E402, F401
 if TYPE_CHECKING:
     from xwave import datasets
     from xwave.denoising.quality import compare
+    from xwave.detection.flags import Flag
     from xwave.io.opening import open_dataarray, open_transform
     from xwave.io.saving import save
     from xwave.transforms.cwt.events import cwt_events
 
 __version__ = "0.1.0"
-__all__ = ["compare", "cwt_events", "datasets", "open_dataarray", "open_transform", "save"]
+__all__ = ["Flag", "compare", "cwt_events", "datasets", "open_dataarray", "open_transform", "save"]
 
 # numba, dask and zarr load on first use, so that the import and `xwave --help` stay quick.
 _HOMES = {
+    "Flag": "xwave.detection.flags",
     "compare": "xwave.denoising.quality",
     "cwt_events": "xwave.transforms.cwt.events",
     "open_dataarray": "xwave.io.opening",

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
     from numpy.typing import ArrayLike
 
-    from xwave.deconvolution.psf import Psf
+    from xwave.psf.given import Psf
     from xwave.transforms.axes import Dims
     from xwave.transforms.base import Boundary
 
@@ -538,6 +538,7 @@ class ImageAccessor:
         sigma: Sigma = None,
         first_scale: int | None = None,
         aperture: float | None = None,
+        psf: Psf | None = None,
         noise: str = "auto",
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
@@ -562,6 +563,9 @@ class ImageAccessor:
             The finest scale searched; 2 by default, which leaves out hot pixels.
         aperture : float, optional
             A radius in pixels, for the columns ``flux_aperture`` and ``flux_aperture_error``.
+        psf : array, float, or a FWHM for each dimension, optional
+            As for `deconvolve`. It becomes one of the filters, is fitted to the point sources, and
+            says what is too sharp to be a star.
         progress : bool, optional
             Show a progress bar for chunked input. By default, in a terminal or a notebook.
 
@@ -570,9 +574,10 @@ class ImageAccessor:
         pandas.DataFrame
             ``x``, ``y`` and in a cube ``z`` (pixels from 0, x along the last dimension), ``flux``,
             their errors, ``significance``, ``scale``, ``a``, ``b`` and ``theta`` (the Gaussian's
-            σ along its axes, and the degrees from x towards y), ``flags`` (1 edge, 2 gap,
-            4 blended, 8 saturated, 16 poor fit), ``id``, ``peak``, ``background``, the batch
-            labels and world coordinates. Sorted by batch, z, y and x.
+            σ along its axes, and the degrees from x towards y), ``flags`` (a sum of
+            `xwave.Flag`), ``id``, ``peak``, ``background``, ``half_light_radius``, ``parent`` (the
+            ``id`` of the source that it lies on, or 0), the batch labels and world coordinates.
+            Sorted by batch, z, y and x.
 
         Examples
         --------
@@ -589,7 +594,7 @@ class ImageAccessor:
 
         note_searched(self._image, sigma, gain, offset, background, exposure)
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
-        request = Request(options, k, scales, first_scale, aperture, dims, boundary)
+        request = Request(options, k, scales, first_scale, aperture, dims, boundary, psf)
         return detect(with_true_header(self._image), request, progress)
 
     @allowing_empty
@@ -601,6 +606,7 @@ class ImageAccessor:
         sigma: Sigma = None,
         first_scale: int | None = None,
         aperture: float | None = None,
+        psf: Psf | None = None,
         noise: str = "auto",
         gain: ArrayLike = 1.0,
         read_noise: float | None = None,
@@ -626,7 +632,7 @@ class ImageAccessor:
         from xwave.detection.api import Request, segment
 
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
-        request = Request(options, k, scales, first_scale, aperture, dims, boundary)
+        request = Request(options, k, scales, first_scale, aperture, dims, boundary, psf)
         return segment(self._image, request)
 
     def wcs(self) -> WCS:

@@ -210,11 +210,12 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
 @option(
     "--aperture", type=float, metavar="RADIUS", help="Also sum the flux within this many pixels."
 )
+@option("--psf", metavar="PSF", help="To filter with and fit: a file, or the FWHM in pixels.")
 @option("--segments", metavar="PATH", help="Also save the image of the sources' ids.")
 @options.noise
 @options.boundary_rule
 @options.job("CATALOGUE")
-def detect(**settings: object) -> None:
+def detect(psf: str | None, **settings: object) -> None:
     """List the sources in an image.
 
     CATALOGUE is .csv, .ecsv, .fits (a table) or .reg (DS9 regions).
@@ -230,6 +231,7 @@ def detect(**settings: object) -> None:
 
     with started(settings) as (job, image):
         job.protect(job.source.path)
+        settings["psf"] = job.psf(psf) if psf else None
         prepare_catalogue(job.target, job.overwrite)
         if job.segments:
             job.save(image.wavelet.segment(**settings), job.segments)

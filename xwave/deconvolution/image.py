@@ -11,7 +11,6 @@ from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Whole
 from xwave.deconvolution.blur import trimmed
 from xwave.deconvolution.methods import Method
-from xwave.deconvolution.psf import Psf, centred, from_widths
 from xwave.deconvolution.sharpness import Survey
 from xwave.deconvolution.solver import Solver
 from xwave.denoising import filtering
@@ -25,6 +24,7 @@ from xwave.noise.options import NoiseOptions
 from xwave.noise.propagation.measured import Measured
 from xwave.noise.propagation.noise import Needs, Noise
 from xwave.noise.records import Model
+from xwave.psf.given import Psf, centred, from_widths
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims
 from xwave.transforms.base import Boundary

@@ -23,18 +23,19 @@ from xwave.detection.finding import clutter
 from xwave.detection.records import Sources, joined
 from xwave.detection.search import Search
 from xwave.detection.settings import MAX_APERTURE, MAX_SCALES, SCALES
+from xwave.detection.stars import Star
 from xwave.kernels.empty import Skipping, window_is_gaps
 from xwave.kernels.window import Window
 from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
 from xwave.noise.propagation.noise import Needs, Noise
 from xwave.noise.propagation.pieces import Piece
+from xwave.psf.given import Psf, centred, from_widths
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import Labels, unwrap
-
-_NEEDS = Needs(one_map=True)
+from xwave.transforms.psf import checked_psf
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Request:
     aperture: float | None
     dims: Dims
     boundary: Boundary
+    psf: Psf | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,22 @@ class _Job:
     modes: tuple[str, ...]
     detector: Detector
     noise: Noise
+    needs: Needs
     arguments: list[Argument]
+
+
+def _star(psf: Psf | None, transform: Atrous) -> Star | None:
+    """Positions are those of the PSF's centroid, as they are without one."""
+    if psf is None:
+        return None
+    dims = transform.dims
+    star = Star.of(centred(checked_psf(from_widths(psf, dims), dims), recentre=True))
+    if (radius := star.half_light_radius) > 2**transform.scales:
+        raise ValueError(
+            f"the PSF has a half-light radius of {radius:.3g} px, which is too wide for "
+            f"scales={transform.scales}; give more scales"
+        )
+    return star
 
 
 def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
@@ -77,12 +94,13 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
     trusted = not isinstance(request.noise.sigma, str | None)
     # Stated counts are searched as a rate, of which the header knows nothing.
     saturation = math.inf if request.noise.counts else header.saturation(image)
-    return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation)
+    return Search(
+        ndim, scales, k, hot_pixels, trusted, aperture, saturation, _star(request.psf, transform)
+    )
 
 
-def _only(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
-    ((_, result),) = results
-    return result
+def _summed(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
+    return total(*(result for _, result in results))
 
 
 def _chained(window: Window, results: Iterable[tuple[Piece, list[Sources]]]) -> list[Sources]:
@@ -102,20 +120,19 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     search = _search(image, request, transform)
     array, noise, _, counts = noisy(array, labels, transform, options)
     numbers = counts.numbers if counts else ()
-    detector = Detector(search)
+    detector, needs = Detector(search), Needs(one_map=True, outliers=not search.hot_pixels)
     each = (*array.shape[:-ndim], *[1] * ndim)
     shown: Array = np.zeros((1,) * array.ndim)
     if not search.trusted:
-        needs = Needs(correlation=False, one_map=True)
         function, arguments, depth = noise.bound(
-            detector.histograms, [array], detector.clutter_depth, needs, _only
+            detector.histograms, [array], detector.clutter_depth, needs, _summed
         )
         shown = reduce_windows(
             function, total, clutter.factors, arguments, transform.modes, depth, len(search.filters)
         )
     elements = np.arange(math.prod(each)).reshape(each)
     arguments = [array, Whole(shown), Whole(elements), *numbers]
-    return _Job(labels, transform.modes, detector, noise, arguments)
+    return _Job(labels, transform.modes, detector, noise, needs, arguments)
 
 
 def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
@@ -126,16 +143,16 @@ def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
     function, arguments, depth = job.noise.bound(
-        job.detector.sources, job.arguments, job.detector.search.depth, _NEEDS, _chained
+        job.detector.sources, job.arguments, job.detector.search.depth, job.needs, _chained
     )
     function = Skipping(function, _is_empty_sky, [])
     found = collect(function, arguments, job.modes, depth, "detecting", progress)
     sources = joined([own for block in found for own in block])
-    return catalogue(sources, image, job.labels, job.modes, bool(request.aperture))
+    return catalogue(sources, image, job.labels, job.modes, job.detector.search)
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
     function, depth = partial(job.detector.labels, dtype), job.detector.label_depth
-    ids = job.noise.map_windows(function, job.arguments, job.modes, depth, dtype, _NEEDS)
+    ids = job.noise.map_windows(function, job.arguments, job.modes, depth, dtype, job.needs)
     return replace(job.labels.without_units(), name="segment").image(ids)

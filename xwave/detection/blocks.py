@@ -10,10 +10,11 @@ import numpy as np
 from xwave.detection import cleaning, pipeline, rendering, settings
 from xwave.detection.finding import clutter
 from xwave.detection.gaussians import FLUX
-from xwave.detection.records import Frame, NoiseFactors, Sources, only
+from xwave.detection.records import Frame, NoiseFactors, Sources, only, spread_over
 from xwave.detection.search import Search
 from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
 from xwave.noise.counts import BlockCounts
+from xwave.noise.estimation import outliers
 from xwave.noise.propagation.levels import BlockNoise
 from xwave.transforms.base import Level
 
@@ -50,7 +51,10 @@ class _Tile(NamedTuple):
         photon = step if noise.tail is None else step * noise.tail
         maps = (np.abs(as_float(np.asarray(a), block.dtype)) for a in (noise.sigma, step, photon))
         image = np.broadcast_to(self.of(block), shape)
-        return Frame(image, *(_spread_over(self.of(each), shape) for each in maps))
+        if noise.outliers is not None:
+            marked = np.broadcast_to(self.of(noise.outliers), shape)
+            image = outliers.replaced(image, np.argwhere(marked).T)
+        return Frame(image, *(spread_over(self.of(each), shape) for each in maps))
 
 
 def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile]:
@@ -72,9 +76,19 @@ def _in_units_of_data(found: Sources, tile: _Tile, counts: BlockCounts) -> Sourc
         own[at] if np.ndim(own) else own for own in map(tile.of, (counts.unit, counts.zero))
     )
     shape[:, FLUX] *= unit
-    names = "flux_error", "total", "total_error", "peak", "pedestal", "aperture", "aperture_error"
+    names = ["flux_error", "peak", "pedestal"]
+    names += [name + end for name in ("total", "psf_flux", "aperture") for end in ("", "_error")]
     scaled = {name: getattr(found, name) * unit for name in names}
     return found._replace(**scaled, shape=shape, background=found.background * unit + zero)
+
+
+def _owned(noise: BlockNoise, window: Window, tile: _Tile, at: np.ndarray) -> np.ndarray:
+    """Whether these places of the whole image have the correlation that `noise` is for."""
+    if noise.owned is None:
+        return np.ones(len(at), bool)
+    ndim, first = len(window), [span.start for span in window]
+    owned = np.broadcast_to(noise.owned, (*tile.shape[:-ndim], *noise.owned.shape[-ndim:]))
+    return owned[tile.element][tuple((at[:, -ndim:] - first).T)]
 
 
 def _numbered(found: Sources, tile: _Tile, element: int) -> Sources:
@@ -83,13 +97,6 @@ def _numbered(found: Sources, tile: _Tile, element: int) -> Sources:
     at = found.at + tile.origin
     ids = 1 + element * np.prod(sizes) + np.ravel_multi_index(tuple(at.T), sizes, "wrap")
     return found._replace(at=at, id=ids, element=np.full(len(at), element))
-
-
-def _spread_over(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Read-only and not contiguous, so that one compiled version serves a number and a map."""
-    if np.ndim(values):
-        values = np.pad(values, [(0, 0), (0, 0), (0, 1)])[..., :-1]
-    return np.broadcast_to(values, shape)
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,10 @@ class Detector:
         found: dict[tuple[int, ...], np.ndarray] = {}
         for tile in _tiles(window, block.shape, self.clutter_depth):
             frame = cleaning.cleaned(tile.frame(block, noise), search.hot_pixels)
-            counts = clutter.histograms(frame, search.filters, tile.window, tile.origin)
+            factors = self._noise_factors(noise, np.zeros(1), tile)
+            lattices = [clutter.lattice(tile.window, each) for each in search.filters]
+            places = [at[_owned(noise, window, tile, at)] - tile.origin for at in lattices]
+            counts = clutter.histograms(frame, search.filters, factors, places)
             found[tile.element] = counts + found.get(tile.element, 0)
         return np.array(list(found.values()))
 
@@ -150,15 +160,8 @@ class Detector:
             yield tile, _numbered(found, tile, elements[tile.element].item())
 
     def sources(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Sources]:
-        found, ndim = self._by_tile(0, window, *blocks, noise=noise), len(window)
-        if noise.owned is None:
-            return [own for _, own in found]
-        owned = np.broadcast_to(noise.owned, (*blocks[0].shape[:-ndim], *noise.owned.shape[-ndim:]))
-        first = [span.start for span in window]
-        return [
-            only(own, owned[tile.element][tuple((own.at[:, -ndim:] - first).T)])
-            for tile, own in found
-        ]
+        found = self._by_tile(0, window, *blocks, noise=noise)
+        return [only(own, _owned(noise, window, tile, own.at)) for tile, own in found]
 
     def labels(
         self, dtype: np.dtype, window: Window, *blocks: np.ndarray, noise: BlockNoise

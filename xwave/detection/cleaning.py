@@ -3,9 +3,11 @@
 import numpy as np
 
 from xwave.detection import settings
-from xwave.detection.records import Frame
+from xwave.detection.records import Frame, spread_over
 from xwave.kernels.atrous import has_gaps
+from xwave.kernels.fill import fill
 from xwave.kernels.jit import flat, jit, leaf
+from xwave.kernels.window import whole
 
 DEPTH = settings.WIDEST_ZEROS + settings.WIDEST_MASK + 1
 
@@ -13,8 +15,12 @@ DEPTH = settings.WIDEST_ZEROS + settings.WIDEST_MASK + 1
 def cleaned(frame: Frame, keep_spikes: bool) -> Frame:
     """With a copy of the image, whose gaps are NaN and include where the noise is unknown."""
     image, rms = frame.image, frame.rms
-    if has_gaps(image) or not np.isfinite(rms if any(rms.strides) else rms.flat[0]).all():
+    unknown = not np.isfinite(rms if any(rms.strides) else rms.flat[0]).all()
+    if unknown or has_gaps(image):
         image = np.where(np.isfinite(image) & np.isfinite(rms), image, np.nan)
+    if unknown:  # a source whose core is masked must still be held against something
+        filled = fill(np.array(rms), whole(rms.shape, ["mirror"] * 2), settings.RMS_FILL_STEPS)
+        frame = frame._replace(rms=spread_over(np.where(filled > 0, filled, rms), rms.shape))
     image = flat(image).reshape(image.shape)
     out = image.copy()
     if not keep_spikes:

@@ -8,9 +8,9 @@ import numpy as np
 
 from xwave.detection import cleaning, rendering, settings
 from xwave.detection.artefacts import halos
-from xwave.detection.finding import bank, merging
+from xwave.detection.finding import bank, merging, nuclei
 from xwave.detection.finding.seeds import Threshold, find
-from xwave.detection.fitting import blends
+from xwave.detection.fitting import blends, points
 from xwave.detection.fitting.fit import fit
 from xwave.detection.fitting.groups import groups
 from xwave.detection.photometry import cores, meter, scatter
@@ -22,7 +22,7 @@ from xwave.kernels.jit import flat
 def sources(raw: Frame, noise: NoiseFactors, search: Search, core: np.ndarray) -> Sources:
     """Those whose seeds lie within `core`: the first place, and the last plus one."""
     frame = cleaning.cleaned(raw, keep_spikes=search.hot_pixels)
-    seeds = found(raw, frame, noise, search)
+    seeds, coarse = found(raw, frame, noise, search)
     seeds = only(seeds, seeds.within(core, search.neighbour_reach))
     scene = scene_of(frame, seeds, noise, search)
 
@@ -32,19 +32,24 @@ def sources(raw: Frame, noise: NoiseFactors, search: Search, core: np.ndarray) -
     if search.crowd_reach:
         rows = blends.without_twins(rows, around, search.crowd_reach)
         rows = blends.split(scene, rows, around, search.crowd_reach)
+    if search.star:
+        rows = points.with_psf_fluxes(scene, rows, seeds, search.star)
 
     own = only(seeds, rows.seed)
     errors = scatter.error_factors(scene, rows, own, noise, search.wing_reach)
     wings = meter.wings(scene, rows, own, errors, noise, search)
     measured = meter.sources(scene, rows, own, errors, wings, search)
+    measured = meter.with_large_ones_flagged(measured, coarse, frame.rms, search)
     return only(measured, ~halos.are_speckles(rows, errors.flux))
 
 
-def found(raw: Frame, frame: Frame, noise: NoiseFactors, search: Search) -> Seeds:
-    """One seed for each source, from the finest filter to the coarsest."""
+def found(
+    raw: Frame, frame: Frame, noise: NoiseFactors, search: Search
+) -> tuple[Seeds, np.ndarray]:
+    """One seed for each source; and the block under the coarsest filter."""
     filters, shape, seeds = search.filters, frame.image.shape, Seeds.blank(0)
     raw = frame._replace(image=flat(raw.image).reshape(shape))
-    views = bank.smoothed(frame.image, cleaning.bridged(frame), filters)
+    views, stars = bank.smoothed(frame.image, cleaning.bridged(frame), filters), []
     for i, (own, view, k) in enumerate(zip(filters, views, search.thresholds)):
         threshold = Threshold(
             k=k,
@@ -55,10 +60,13 @@ def found(raw: Frame, frame: Frame, noise: NoiseFactors, search: Search) -> Seed
             rounding=settings.ROUNDING * float(np.finfo(frame.image.dtype).eps),
             dip=settings.DIP,
         )
-        seeds = merging.merged(seeds, find(view, raw, threshold, own.probe, i), filters, k, shape)
+        new = find(view, raw, threshold, own.probe, i)
+        stars.append(nuclei.may_be_stars(new, own, k))
+        seeds = merging.merged(seeds, new, filters, k, shape)
+    seeds = nuclei.with_stars(seeds, stars, filters)
     # A seed's place is its id, so of two in one place the finer stays.
     places = np.ravel_multi_index(tuple(seeds.at.T), shape)
-    return only(seeds, np.sort(np.unique(places, return_index=True)[1]))
+    return only(seeds, np.sort(np.unique(places, return_index=True)[1])), view.plane
 
 
 def scene_of(frame: Frame, seeds: Seeds, noise: NoiseFactors, search: Search) -> Scene:
@@ -81,12 +89,21 @@ def scene_of(frame: Frame, seeds: Seeds, noise: NoiseFactors, search: Search) ->
 
 def fitted(scene: Scene, seeds: Seeds, which: np.ndarray, search: Search) -> Fitted:
     """Those of the seeds `which` that their fit confirms."""
-    own, (group, touching) = (
-        only(seeds, which),
-        groups(seeds, which, search.filters, search.wing_reach),
-    )
+    own, grouped = only(seeds, which), groups(seeds, which, search.filters, search.wing_reach)
     ceiling = np.minimum(cores.inspect(scene, which, own.shape, own.sky).ceiling, search.saturation)
-    fits, (parted, in_halo) = fit(scene, group, ceiling), np.zeros((2, len(which)), bool)
-    rows = Fitted(group, own.at, fits, own.significance, ceiling, touching, parted, in_halo)
-    k = search.thresholds[own.filter] * own.local_level / own.level
-    return only(rows, fits.confirmed > settings.CONFIRMED * k)
+    no, unknown = np.zeros(len(which), bool), np.full(len(which), np.nan)
+    rows = Fitted(
+        group=grouped.members,
+        at=own.at,
+        fit=fit(scene, grouped, ceiling),
+        significance=own.significance,
+        ceiling=ceiling,
+        curved=grouped.curved,
+        touching=grouped.touching,
+        parted=no,
+        in_halo=no,
+        psf_flux=unknown,
+        psf_flux_error=unknown,
+    )
+    k = search.thresholds[own.filter] * np.where(rows.curved, 1, own.local_level / own.level)
+    return only(rows, rows.fit.confirmed > settings.CONFIRMED * k)

@@ -25,6 +25,13 @@ def joined(tables: Sequence[Table]) -> Table:
     return type(tables[0])(*columns)
 
 
+def spread_over(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Read-only and not contiguous, so that one compiled version serves a number and a map."""
+    if np.ndim(values):
+        values = np.pad(values, [(0, 0), (0, 0), (0, 1)])[..., :-1]
+    return np.broadcast_to(values, shape)
+
+
 class Frame(NamedTuple):
     """A block of one batch element, and its noise."""
 
@@ -51,7 +58,7 @@ class NoiseFactors(NamedTuple):
     def of(
         cls, smoothed: np.ndarray, modelled: np.ndarray, clutter: np.ndarray, finest: np.ndarray
     ) -> "NoiseFactors":
-        observed = np.maximum(modelled, clutter - settings.CLUTTER_BY_CHANCE * modelled)
+        observed = modelled * np.maximum(clutter - settings.CLUTTER_BY_CHANCE, 1)
         return cls(smoothed, modelled, observed, max(finest.item(), settings.LEAST_FINEST_FACTOR))
 
     @property
@@ -73,13 +80,17 @@ class Seeds(NamedTuple):
     significance: np.ndarray  # under the filter that showed it best
     best: np.ndarray  # the place of that
     envelope: np.ndarray  # the size of the widest filter that showed more than its Gaussian, or 0
+    curved: np.ndarray  # whether its sky is: it lies on a ridge or a glow
 
     @classmethod
     def blank(cls, count: int, filter: int = 0) -> "Seeds":
         height, level, local_level, sky, significance, envelope = np.zeros((6, count))
         at, shape = np.zeros((count, 3), np.int64), np.zeros((count, PARAMETERS))
         own, best = np.full((2, count), filter)
-        return cls(at, shape, height, level, local_level, sky, own, significance, best, envelope)
+        curved = np.zeros(count, bool)
+        return cls(
+            at, shape, height, level, local_level, sky, own, significance, best, envelope, curved
+        )
 
     def within(self, box: np.ndarray, margin: int = 0) -> np.ndarray:
         """`box` has the first place, and the last plus one."""
@@ -128,9 +139,12 @@ class Fitted(NamedTuple):
     fit: Fits
     significance: np.ndarray
     ceiling: np.ndarray  # from which its samples are saturated
+    curved: np.ndarray  # whether its sky is
     touching: np.ndarray
     parted: np.ndarray  # whether it shares its seed
     in_halo: np.ndarray  # whether a star's speckles could be as bright there
+    psf_flux: np.ndarray  # NaN unless a given PSF was fitted to it
+    psf_flux_error: np.ndarray
 
     @property
     def seed(self) -> np.ndarray:
@@ -146,6 +160,9 @@ class Sources(NamedTuple):
     centre_error: np.ndarray
     total: np.ndarray  # from its curve of growth, or NaN
     total_error: np.ndarray
+    half_light_radius: np.ndarray  # of that total
+    psf_flux: np.ndarray
+    psf_flux_error: np.ndarray
     wings: np.ndarray  # see `Fits`
     winged: np.ndarray  # whether those are beyond doubt
     significance: np.ndarray

@@ -8,7 +8,8 @@ import numpy as np
 
 from xwave.detection import cleaning, settings
 from xwave.detection.artefacts import halos
-from xwave.detection.finding import bank, merging
+from xwave.detection.finding import bank, merging, nuclei
+from xwave.detection.stars import Star
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +21,11 @@ class Search:
     trusted: bool  # whether the noise is as stated, whatever the sky looks like
     aperture: float | None = None
     saturation: float = math.inf
+    star: Star | None = None  # if a PSF was given
 
     @cached_property
     def filters(self) -> list[bank.Filter]:
-        return bank.filters(self.scales, self.ndim)
+        return bank.filters(self.scales, self.ndim, self.star)
 
     @property
     def thresholds(self) -> np.ndarray:
@@ -43,6 +45,10 @@ class Search:
         return max(wings, math.ceil(settings.SKY_RING_RATIO * (self.aperture or 0)) + 4)
 
     @property
+    def mound_reach(self) -> int:
+        return 2 * self.stamp_reach
+
+    @property
     def neighbour_reach(self) -> int:
         """How far from a source another's seed matters."""
         return self.stamp_reach + self.wing_reach
@@ -50,7 +56,8 @@ class Search:
     @property
     def depth(self) -> int:
         """How far from a seed the image matters to its row."""
-        return cleaning.DEPTH + merging.depth(self.filters) + self.neighbour_reach
+        finding = merging.depth(self.filters) + nuclei.depth(self.filters)
+        return cleaning.DEPTH + finding + self.neighbour_reach
 
     @property
     def halo_reach(self) -> int:

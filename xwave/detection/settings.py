@@ -23,6 +23,7 @@ SPIKE_HINT = 3.0  # σ above the neighbours, for a closer look
 SPIKE_ON_FLANK = 0.4  # of its neighbours' range, by which a pixel must differ from their mean
 SPIKE_SPILL = 0.095  # of its peak: half of what a star of FWHM 1.3 px puts in each neighbour
 WIDEST_MASK, WIDEST_ZEROS = 24, 16  # px: of a masked core, and of one that was set to 0
+RMS_FILL_STEPS = 4  # B3 steps, which reach 30 px into a gap of the noise map
 FAR_FROM_ZERO = 20  # σ: the light round zeros that are taken for a mask
 
 # The filters, and the ring on which a peak's sky is sampled.
@@ -31,6 +32,7 @@ SHELL_OUTER = 1.35  # inner radii: in a cube, a shell holds as many samples much
 RING_CIRCLES = (5, 7, 8)  # samples on half of each circle
 FEWEST_ON_RING = 8  # valid samples
 DIRECTIONS = 16  # of the lines through a peak
+PSF_FILTER = 3  # widths: the radius of a given PSF, as a filter
 GAP_REACH = 12  # px: a masked core up to this wide is crossed
 
 # Clutter: the noise that each filter shows on the image itself.
@@ -61,6 +63,11 @@ NOISY_STRIP = 1.7  # times the noise, that the pixels on a line may show by chan
 ABOVE_STRIP = 1.15  # the factor on a noisier line's noise that a peak must stand out of; guard
 CALM_VOTES = -12  # of the 16 squares round a peak: so calm a place lies on no noisy line
 
+# A sky that curves, as on a ridge.
+CURVE_EXPLAINS = 0.5  # of the ring's σ, that a quadratic may leave
+RIDGE = 0.35  # its curvature along the ridge, over that across it; a source's own light has more
+CURVE_NOISE = 1.2  # the factor on the noise, of extrapolating it to the peak
+
 # A seed's first Gaussian.
 GUESS_TRUST = 10  # σ: at this height, its curvature counts as much as the filter's own
 GUESS_CURVATURES = (0.1, 0.85)  # over the filter's: a source 3 times as wide, and nearly a point
@@ -73,12 +80,19 @@ UNDER, FELT = 2.0, 3.5  # sizes: what lies under a seed, and what may add to its
 MATCHING = 0.45  # of its best significance, that a source keeps under a filter of its size; guard
 OWN_SOURCE = 0.3  # of a peak, that known sources must leave for it to be another; guard: wings
 
+# Stars on a glow.
+COARSEST_STAR_FILTER = 4  # which suits a star of σ = 3 px
+STAR_OVER_FILTER = 1.5  # the filter's widths: a guess that is wider may be the glow's own top
+CLEAR_ON_GLOW = 2  # k
+GLOW_OVER_STAR = 3  # a seed must be so many times as wide to be another source
+
 # Groups, which are fitted together.
 NEIGHBOURS = 3  # the others keep their first guess
 NEIGHBOUR_REACH = 6  # sizes
 TOUCHING, NEAR = 2.5, 3.5  # widths of each: for the flag, and for a joint fit
 NEIGHBOUR_LIGHT = 0.02  # of a source's own light in its stamp
 SKY_LIKE = 3  # a neighbour so many times as wide is part of the sky
+HOSTS, HOST_LIGHT = 2, 0.5  # so many of those, with so much of its peak there, make its sky curved
 
 # The fit.
 TAIL = 30.0  # widths²: where a Gaussian is cut, at 3e-7 of its peak
@@ -98,6 +112,11 @@ TWIN = 0.5  # in log width: two so alike, and within a width of each other, are 
 OWN_PHOTONS = 5.0  # times the background's counts, from which a peak is fitted by its likelihood
 MISFIT_NOISE = 4  # variances, that a sample's residual may have before it counts as misfit
 CONFIRMED = 0.6  # k, in the fit; fitted
+
+# The fit of a given PSF.
+POINT_ALIKE = 0.12  # in log width: a PSF is seldom known better
+MORE_THAN_POINT = 1.25  # times its flux: a curve of growth that clearly shows more is a galaxy's
+POINT_STEPS, POINT_STEP = 3, 0.5  # and px, the most that one may move a source
 
 # Blends of like stars.
 CROWD_REACH = 48  # px
@@ -145,6 +164,7 @@ SCATTER_TRUST = (0.75, 0.9)  # of so few places over the noise model: for the fl
 RADII = 2.5 * 1.3 ** np.arange(24)  # widths, where the shells end
 BRIGHT = 15  # σ: from here on, wings are measured at the fit's slightest hint
 WINGS_HINT, WINGED = 1, 3  # σ
+FLAT_TOPPED = -6  # σ of wings: so far fewer than a Gaussian has, as of a defocused star
 ENVELOPE_REACH = 2  # sizes of the widest filter that showed a source, to which it is followed
 NUCLEUS = 2  # a fit so many times narrower than its seed has settled on a nucleus
 FEWEST_SHELLS = 3  # beyond the core
@@ -164,6 +184,17 @@ OUTER_SHELLS = 6  # further in, that doubles with each
 USUAL_TAIL = 0.2  # of what the shells hold: much more is unlikely
 TAIL_ERROR = 0.05  # of the flux that is extrapolated
 
+# Sizes.
+MOST_OUTER_WINGS = 0.5  # of a Gaussian's flux: any more of its wings lie within it
+MOUND_TOP = 4  # px: a narrower source is a star on a mound, and not its top
+MOUND_EXCEPTIONS = 0.2  # of the directions, in which the ground need not fall
+MOUND_FILLING = 1 / 6  # of its cylinder, as a disc's exponential does
+MOUND_LIGHT = 0.25  # of the source's flux
+HIGH_MOUND, MOUND_SHARE = 5, 0.05  # σ; and of the source's peak
+LARGE = 0.1  # of the wings' reach: about the coarsest filter's width
+TOO_LARGE = 0.25  # of that reach: with such a half-light radius, a disc has a tenth beyond it
+HOST_OVER_GUEST = 1.5  # the least ratio of their half-light radii
+
 # Apertures.
 SKY_RING_START, SKY_RING_RATIO = 6, 1.5  # widths at least; and its outer radius over its inner
 
@@ -177,3 +208,14 @@ SPREAD_BY_CHANCE = 1.5  # of the stars' own errors
 WINGLESS = 3.5  # σ below the wings that a star would show
 MOST_EXTRA_SCATTER = 0.4  # a Gaussian's flux varies more by its wings' share, up to this
 GROWTH_DIFFERS, GROWTH_AS_GOOD = 4, 1.2  # errors; and a ratio of errors
+
+# Rows that are sharper than the stars.
+NARROWEST_STAR = 0.55  # px: a FWHM of 1.3
+ROUND_STAR = 1.5  # a / b
+STAR_RANGE = 1.2  # of the widths of like stars
+SIZEABLE, FEWEST_ALIKE = 0.25, 2  # of the largest set of like sources; and in number
+STARS_IN_OCTAVE = 0.5  # of the sources up to twice as wide: galaxies of one width are fewer
+SHARP_OVER_STARS = 3  # so many times as many sharp and round rows are the stars themselves
+STAR_CELL, FEWEST_IN_CELL = 1024, 30  # px; and the bright rows for a cell to have its own width
+SHARPER, SHARP_BY_CHANCE = 0.35, 2  # in log width; and that times the significance
+SHARP = 0.9  # px: cosmic rays spread no farther

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xwave.detection.catalogue import header
+from xwave.detection.artefacts.sharpness import are_sharp
+from xwave.detection.catalogue import header, hosts
 from xwave.detection.catalogue.fluxes import fluxes
-from xwave.detection.catalogue.hosts import with_light_counted_once
 from xwave.detection.catalogue.positions import world_coordinates
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import CENTRE, LOGS, axes_of
 from xwave.detection.records import Sources, only
+from xwave.detection.search import Search
 from xwave.transforms.labels import Labels
 
 Columns = dict[str, np.ndarray]
@@ -20,18 +21,22 @@ Columns = dict[str, np.ndarray]
 _FIRST_NAMED = {*"xyzab", "flux", "flux_error", "significance", "scale", "theta", "flags"}
 
 
-def _columns(found: Sources, centre: np.ndarray, ndim: int, with_aperture: bool) -> Columns:
-    axes = dict(zip("xyz"[:ndim], (2, 1, 0)))
-    (flux, error), (a, b, theta) = fluxes(found, ndim), axes_of(found.shape)
+def _columns(found: Sources, centre: np.ndarray, search: Search, periods: Sequence[int]) -> Columns:
+    ndim, (a, b, theta) = search.ndim, axes_of(found.shape)
+    found = hosts.with_light_counted_once(found, periods)
+    found = hosts.with_one_top_a_mound(found, search.mound_reach, periods)
+    light, axes = fluxes(found, ndim, search.star), dict(zip("xyz"[:ndim], (2, 1, 0)))
+    flags = found.flags | Flag.POOR_FIT.value * (light.biased | (light.error > light.flux))
+    flags |= Flag.SHARP.value * are_sharp(found, search.star)
     columns = {name: centre[:, axis] for name, axis in axes.items()} | {
-        "flux": flux,
-        "flux_error": error,
+        "flux": light.flux,
+        "flux_error": light.error,
         "significance": found.significance,
         "scale": found.scale,
         "a": a,
         "b": b,
         "theta": np.degrees(theta),
-        "flags": found.flags | Flag.POOR_FIT.value * (error > flux),
+        "flags": flags,
         "id": found.id,
         "peak": found.peak,
         "background": found.background,
@@ -39,9 +44,10 @@ def _columns(found: Sources, centre: np.ndarray, ndim: int, with_aperture: bool)
     columns |= {f"{name}_error": found.centre_error[:, axis] for name, axis in axes.items()}
     if ndim == 3:
         columns |= {f"{n}_width": np.exp(found.shape[:, LOGS[axis]]) for n, axis in axes.items()}
-    if with_aperture:
+    if search.aperture:
         columns |= {"flux_aperture": found.aperture, "flux_aperture_error": found.aperture_error}
-    return columns
+    parents = hosts.parents(found, light, periods)
+    return columns | {"half_light_radius": light.half_light_radius, "parent": parents}
 
 
 def _centres(found: Sources, periods: Sequence[int]) -> np.ndarray:
@@ -54,12 +60,12 @@ def _centres(found: Sources, periods: Sequence[int]) -> np.ndarray:
 
 
 def catalogue(
-    found: Sources, image: xr.DataArray, labels: Labels, modes: Sequence[str], with_aperture: bool
+    found: Sources, image: xr.DataArray, labels: Labels, modes: Sequence[str], search: Search
 ) -> pd.DataFrame:
     periods = [image.sizes[dim] * (mode == "wrap") for dim, mode in zip(labels.dims, modes)]
     found = only(found, np.lexsort((found.id, *_centres(found, periods).T[::-1], found.element)))
     centre = _centres(found, periods)
-    columns = _columns(with_light_counted_once(found, periods), centre, len(modes), with_aperture)
+    columns = _columns(found, centre, search, periods)
     if beam := header.beam_area(image, labels.dims):
         columns |= {
             "flux_jy": columns["flux"] / beam,

@@ -7,11 +7,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from xwave.detection import settings
+from xwave.detection.gaussians import LOGS, size_of
+from xwave.detection.stars import Star
 from xwave.kernels.atrous import B3, has_gaps, reach, split
 from xwave.kernels.separable import Taps, cascaded, correlate
-from xwave.kernels.window import whole
+from xwave.kernels.window import outer, whole
+from xwave.psf import shape
 
 _HALF_STEP: Taps = (3 / 16, 5 / 8, 3 / 16)
 _GOLDEN_ANGLE = 2.39996
@@ -29,6 +33,9 @@ class Probe(NamedTuple):
     norm: float
     photon: float  # the step between its values, were they counts of the same skew
     ndim: int
+    # From the means of opposite samples of the ring to a quadratic (1, y², xy, x²); and back.
+    quadratic: np.ndarray
+    terms: np.ndarray
 
 
 def _circle(count: int, turn: float) -> np.ndarray:
@@ -97,7 +104,12 @@ class Filter:
             list(itertools.product((-1, 0, 1) if self.ndim == 3 else (0,), *[(-1, 0, 1)] * 2))
         )
         steps = steps[np.argsort(np.abs(steps).sum(axis=1), kind="stable")][1:]
-        return Probe(ring, rays, steps, near, far, self.variance, self.norm, self.photon, self.ndim)
+        _, y, x = ring[: RING // 2].T / np.sqrt(np.mean(ring**2) * 3)
+        terms = np.stack([np.ones_like(y), y * y, x * y, x * x], axis=1)
+        own = self.variance, self.norm, self.photon, self.ndim
+        return Probe(
+            ring, rays, steps, near, far, *own, np.ascontiguousarray(np.linalg.pinv(terms)), terms
+        )
 
     @property
     def depth(self) -> int:
@@ -106,9 +118,40 @@ class Filter:
         return self.reach + summit + max(math.ceil(self.size), settings.GAP_REACH)
 
 
-def filters(scales: range, ndim: int) -> list[Filter]:
+class PsfFilter(Filter):
+    """A given PSF, in the place of the filter that is most like it."""
+
+    def __init__(self, like: Filter, star: Star) -> None:
+        super().__init__(like.number, like.ndim)
+        self.variance = float(size_of(star.shape[None], self.ndim)[0] ** 2)
+        self.size = math.sqrt(2 * self.variance)
+        self.reach = math.ceil(settings.PSF_FILTER * np.exp(star.shape[LOGS].max()))
+        parts = shape.separable_parts(shape.core(star.psf, self.reach))
+        kernel = np.sum([outer(part) for part in parts], axis=0)
+        self.parts = [[first / kernel.sum(), *rest] for first, *rest in parts]
+        kernel /= kernel.sum()
+        self.taps = kernel.reshape(-1, kernel.shape[-1]).sum(axis=0)  # for correlated noise
+        self.norm = float(np.linalg.norm(kernel))
+        self.photon = float(np.sum(kernel**3)) / self.norm**2
+
+    def applied(self, block: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(block)
+        for part in self.parts:
+            own = block
+            for axis, taps in enumerate(part, -self.ndim):
+                own = ndimage.correlate1d(own, taps, axis, mode="mirror")
+            total += own
+        return total
+
+
+def filters(scales: range, ndim: int, star: Star | None = None) -> list[Filter]:
     every = (Filter(number, ndim) for number in range(2 * scales[-1] - 1))
-    return [each for each in every if each.scale in scales]
+    bank = [each for each in every if each.scale in scales]
+    if star:
+        variance = size_of(star.shape[None], ndim)[0] ** 2
+        nearest = int(np.argmin([abs(math.log(each.variance / variance)) for each in bank]))
+        bank[nearest] = PsfFilter(bank[nearest], star)
+    return bank
 
 
 class Smoothed(NamedTuple):
@@ -124,7 +167,7 @@ def smoothed(image: np.ndarray, bridged: np.ndarray, bank: Sequence[Filter]) -> 
     """Under each filter. Gaps take the mean of the data in reach; the block's ends are mirrored."""
     ndim, gaps, steps = bank[0].ndim, has_gaps(bridged), 0
     window = whole(image.shape, ["mirror"] * ndim)
-    parts = list(split(bridged)) if gaps else [bridged]
+    parts = raw = list(split(bridged)) if gaps else [bridged]
 
     def filtered(taps: Taps) -> list[np.ndarray]:
         return [correlate(part, window, window, [taps] * ndim, 2**steps) for part in parts]
@@ -132,7 +175,10 @@ def smoothed(image: np.ndarray, bridged: np.ndarray, bank: Sequence[Filter]) -> 
     for each in bank:
         while steps < each.steps:
             parts, steps = filtered(B3), steps + 1
-        total, *cover = filtered(_HALF_STEP) if each.halved else parts
+        if isinstance(each, PsfFilter):
+            total, *cover = map(each.applied, raw)
+        else:
+            total, *cover = filtered(_HALF_STEP) if each.halved else parts
         if gaps:
             with np.errstate(invalid="ignore", divide="ignore"):
                 total = total / cover[0]

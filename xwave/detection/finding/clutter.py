@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from xwave.detection import settings
 from xwave.detection.finding import bank, sky
-from xwave.detection.records import Frame
+from xwave.detection.records import Frame, NoiseFactors
 from xwave.kernels.window import Window
 
 # The bins, in σ: of a sample's height above its sky, and of that sky's range.
@@ -20,33 +20,27 @@ _EDGES = np.sinh(np.linspace(-9, 9, 301))
 _RANGES = np.geomspace(2, 2e4, 25)
 
 
-def _lattice(window: Window, origin: np.ndarray, own: bank.Filter) -> np.ndarray:
+def lattice(window: Window, own: bank.Filter) -> np.ndarray:
     """Places in the core that are tied to the whole image's origin."""
     apart = (math.prod(span.size for span in window) / settings.CLUTTER_SAMPLES) ** (
         1 / len(window)
     )
     stride = int(max(min(apart, settings.WIDEST_STRIDE), own.size)) | 1  # odd, to meet no pattern
     lines = [np.zeros(1, int)] * (3 - len(window))
-    for span, first in zip(window, origin[-len(window) :]):
+    for span in window:
         phase = min(stride, span.size) // 2
-        lines.append(
-            np.arange(span.start + (phase - span.start) % stride, span.stop, stride) - first
-        )
+        lines.append(np.arange(span.start + (phase - span.start) % stride, span.stop, stride))
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
 
 
 def histograms(
-    frame: Frame,
-    filters: Sequence[bank.Filter],
-    window: Window,
-    origin: np.ndarray,
+    frame: Frame, filters: Sequence[bank.Filter], noise: NoiseFactors, lattices: list[np.ndarray]
 ) -> np.ndarray:
-    """By filter, of the sky's range and of how far samples lie above it, in σ of white noise."""
-    counts = []
-    for own, view in zip(filters, bank.smoothed(frame.image, frame.image, filters)):
-        places = _lattice(window, origin, own)
+    """By filter, of the sky's range and of how far samples lie above it, in modelled σ."""
+    counts, views = [], bank.smoothed(frame.image, frame.image, filters)
+    for own, view, factor, places in zip(filters, views, noise.modelled, lattices):
         at = tuple(places.T)
-        found = sky.contrasts(view.plane, frame.rms, own.norm, places, own.probe)
+        found = sky.contrasts(view.plane, frame.rms, own.norm * factor, places, own.probe)
         heights, ranges = (each * np.sqrt(view.cover[at]) for each in found)
         valid = np.isfinite(heights + frame.image[at]) & (heights != 0)
         heights, ranges = heights[valid], ranges[valid]
@@ -71,7 +65,7 @@ def _spread(counts: np.ndarray) -> float:
 
 
 def factors(counts: np.ndarray) -> np.ndarray:
-    """Each filter's noise over that of white noise; 0 where the image is too small to tell."""
+    """Each filter's noise over that of the model; 0 where the image is too small to tell."""
     found = np.vectorize(_spread, otypes=[float], signature="(r,h)->()")(counts)
     for i in range(1, found.shape[-1]):
         found[..., i] = np.where(found[..., i] > 0, found[..., i], found[..., i - 1])

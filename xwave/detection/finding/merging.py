@@ -99,6 +99,11 @@ def merged(
 
     kept, envelope = np.ones(len(known.at), bool), known.envelope.copy()
     kept[i[links.same & (wins & added)[j]]] = False
-    envelope[i[links.same & (stands & ~added)[j]]] = own.size
+    centred = np.flatnonzero(links.same & (stands & ~added)[j])
+    centred = centred[np.argsort(-links.light[centred], kind="stable")]
+    envelope[i[centred[np.unique(j[centred], return_index=True)[1]]]] = own.size  # of the brightest
+    # A wider ring may no longer follow the ridge that a finer one has shown.
+    alike = size_of(new.shape[j], own.ndim) < settings.SKY_LIKE * size_of(known.shape[i], own.ndim)
+    new = new._replace(curved=new.curved | (links.summed(links.same & alike & known.curved[i]) > 0))
     new = _credited(new, j[matches], only(known, i[matches]))
     return joined([only(known._replace(envelope=envelope), kept), only(new, added)])

@@ -10,7 +10,7 @@ from xwave.detection.finding import vetoes
 from xwave.detection.finding.bank import RING, Probe, Smoothed
 from xwave.detection.finding.guess import Peak, guess
 from xwave.detection.finding.hints import hints
-from xwave.detection.finding.sky import mostly_below, ring_sky, tilt_at
+from xwave.detection.finding.sky import curved_sky, mostly_below, ring_sky, tilt_at
 from xwave.detection.finding.summit import Summit, has_own_summit
 from xwave.detection.records import Frame, Seeds, only
 from xwave.detection.samples import Point, Vector, point
@@ -38,6 +38,7 @@ class _Height(NamedTuple):
     sky: float
     plain_level: float  # by the map alone
     photon: float  # under the filter; 0 unless the noise is that of counts
+    curved: bool
 
 
 @leaf
@@ -91,12 +92,19 @@ def _height(
     ring, photon = ring_sky(view.plane, at, tilt, probe.ring, room), probe.photon * frame.photon[at]
     sigma = _pixel_level(frame.rms, at, photon > 0, probe, room)
     sigma *= _for_fewer_samples(view.cover, at, tilt, probe)
+    level = max(bar.unit * sigma, bar.rounding * abs(top))
     # The median of a few counts lies below their mean.
     sky = ring.median + (min(plain * plain / photon, photon / 6) if photon else 0)
-    level = max(bar.unit * sigma, bar.rounding * abs(top))
+    variation, curved = ring.sigma / settings.SKY_VARIATION, False
+    if variation > level and probe.ndim == 2:
+        curve = curved_sky(view.plane, at, ring, probe, room)
+        needed = curve.is_ridge or (top - sky <= bar.k * variation and not bar.trusted)
+        if needed and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma:
+            sky, curved = curve.centre, True
+            level, variation = settings.CURVE_NOISE * level, settings.CURVE_NOISE * curve.sigma
     level *= _skew(top - sky, level, photon / view.cover[at])
-    local = level if bar.trusted else max(level, ring.sigma / settings.SKY_VARIATION)
-    return _Height(top - sky, level, local, sky, plain, photon)
+    local = level if bar.trusted else max(level, variation)
+    return _Height(top - sky, level, local, sky, plain, photon, curved)
 
 
 @leaf
@@ -157,7 +165,7 @@ def _judge(
             continue
         for axis in range(3):
             seeds.at[i, axis] += round(summit.centre[axis])
-        seeds.height[i], seeds.sky[i] = found.height, found.sky
+        seeds.height[i], seeds.sky[i], seeds.curved[i] = found.height, found.sky, found.curved
         seeds.level[i], seeds.local_level[i] = found.level, found.local_level
         seeds.significance[i] = found.height / found.level
         fine = found.local_level * bar.modelled / bar.unit  # clutter hardly bends a peak

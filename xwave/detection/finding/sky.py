@@ -4,6 +4,7 @@ Unlike a wavelet's negative lobe, a median ignores a neighbour, be that a bright
 is relative to the peak, so where the block begins changes no bit.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,41 @@ def ring_sky(
     median = (ranked[last // 2] + ranked[count // 2]) / 2
     sigma = (ranked[2 * count // 5] - ranked[count // 10]) / _TENTH_TO_TWO_FIFTHS
     return Sky(median, sigma, ranked[last] - ranked[0])
+
+
+class CurvedSky(NamedTuple):
+    centre: float
+    sigma: float  # of the ring about it
+    is_ridge: bool  # or a slope. A dome may be the source's own light.
+
+
+@leaf
+def curved_sky(
+    plane: np.ndarray, at: Point, ring: Sky, probe: Probe, means: np.ndarray
+) -> CurvedSky:
+    """A quadratic through the `means` of opposite samples of the ring, which have no odd terms."""
+    half, top = RING // 2, np.float64(plane[at])
+    for i in range(half):
+        y, x = probe.ring[i, 1], probe.ring[i, 2]
+        one, other = (
+            value_at(plane, at[0], at[1] + y, at[2] + x),
+            value_at(plane, at[0], at[1] - y, at[2] - x),
+        )
+        means[i] = (one + other) / 2 - top
+    centre = yy = xy = xx = squares = 0.0
+    for i in range(half):
+        centre, yy = (
+            centre + probe.quadratic[0, i] * means[i],
+            yy + probe.quadratic[1, i] * means[i],
+        )
+        xy, xx = xy + probe.quadratic[2, i] * means[i], xx + probe.quadratic[3, i] * means[i]
+    for i in range(half):
+        fitted = centre + yy * probe.terms[i, 1] + xy * probe.terms[i, 2] + xx * probe.terms[i, 3]
+        squares += (means[i] - fitted) ** 2
+    sigma = math.sqrt(2 * squares / (half - 4))
+    mean, apart = abs(xx + yy) / 2, math.hypot(xx - yy, xy) / 2
+    along, across = abs(mean - apart), max(mean + apart, 2 * ring.sigma)
+    return CurvedSky(top + centre, sigma, along < settings.RIDGE * across)
 
 
 @jit

@@ -121,9 +121,11 @@ def _candidates(rows: Fitted, around: Fitted, reach: int) -> tuple[np.ndarray, n
 
 
 def _in_parts(blends: Fitted, fits: Fits, places: np.ndarray) -> Fitted:
-    """`places` are by blend and part."""
+    """`places` are by blend and part. An S/N goes as the flux over the width."""
     rows = only(blends, np.repeat(np.arange(len(places)), places.shape[1]))
     every = np.ones_like(rows.parted)
+    whole, own = (each.shape[:, FLUX] / size_of(each.shape, 2) for each in (rows.fit, fits))
+    rows = rows._replace(significance=rows.significance * np.minimum(own / whole, 1))
     return rows._replace(at=places.reshape(-1, 3), fit=fits, touching=every, parted=every)
 
 

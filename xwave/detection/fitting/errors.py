@@ -14,7 +14,7 @@ from xwave.kernels.jit import jit, leaf
 
 
 @jit
-def _error(stamp: Stamp, count: int, lower: np.ndarray, n: int, which: int) -> float:
+def error_of(stamp: Stamp, count: int, lower: np.ndarray, n: int, which: int) -> float:
     """Of one of n parameters. The fit weighs all samples alike, though their noise may differ."""
     weights, spare = np.zeros(n), len(stamp.rows) - 1
     weights[which] = 1
@@ -67,11 +67,11 @@ def judge(stamp: Stamp, count: int, model: Model, out: Fits, row: int) -> None:
     lower = normal_matrix(stamp, count, n, model.priors)
     out.confirmed[row] = flux / _error_at_known_shapes(stamp, lower, len(model.shapes))
     factorise(lower, n + 1)
-    out.flux_error[row] = _error(stamp, count, lower, n, first + FLUX)
+    out.flux_error[row] = error_of(stamp, count, lower, n, first + FLUX)
     for axis in range(3 - stamp.ndim, 3):
-        out.centre_error[row, axis] = _error(stamp, count, lower, n, first + CENTRE_ALONG[axis])
+        out.centre_error[row, axis] = error_of(stamp, count, lower, n, first + CENTRE_ALONG[axis])
     wings = dot(rows, n, n + 1, count) / lower[n, n] ** 2
-    out.wings[row] = wings / _error(stamp, count, lower, n + 1, n)
+    out.wings[row] = wings / error_of(stamp, count, lower, n + 1, n)
 
 
 @jit

@@ -6,6 +6,7 @@ import numpy as np
 
 from xwave.detection import gaussians, settings
 from xwave.detection.fitting import errors
+from xwave.detection.fitting.groups import Groups
 from xwave.detection.fitting.least_squares import optimise
 from xwave.detection.fitting.stamps import Model, Stamp, gather, guesses
 from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, PARAMETERS, X, Y
@@ -55,13 +56,23 @@ def _report(scene: Scene, s: int, model: Model, out: Fits, row: int) -> None:
 
 
 @jit
-def _fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray, stamp: Stamp, out: Fits) -> None:
+def _fit(
+    scene: Scene,
+    groups: Groups,
+    ceilings: np.ndarray,
+    rows: np.ndarray,
+    stamp: Stamp,
+    out: Fits,
+) -> None:
     ndim = scene.ndim
-    for row in range(len(groups)):
-        s, size, count = groups[row, 0], _members(groups[row]), 0
-        start, priors = np.zeros((size, PARAMETERS)), np.zeros(size)
-        guesses(scene, groups[row], start)
-        model = Model(np.zeros(stamp.terms), start.copy(), start, priors)
+    for row in rows:
+        members, hosts, count = groups.members[row], groups.hosts[row], 0
+        s, size = members[0], _members(members)
+        # The hosts' guesses are not taken away: the sky stands for them.
+        start, priors = np.zeros((size + _members(hosts), PARAMETERS)), np.zeros(size)
+        guesses(scene, s, members, start[:size])
+        guesses(scene, s, hosts, start[size:])
+        model = Model(np.zeros(stamp.terms), start[:size].copy(), start, priors)
         own, step = model.shapes[0], scene.step[s] / scene.noise[s]
         # The fit's unit of noise leaves out the source's own counts, so the prior makes up for it.
         priors[:] = settings.SHAPE_PRIOR * (1 + 2 * step * own[FLUX] / gaussians.volume(own, ndim))
@@ -92,10 +103,12 @@ def _members(group: np.ndarray) -> int:
     return count
 
 
-def fit(scene: Scene, groups: np.ndarray, ceilings: np.ndarray) -> Fits:
+def fit(scene: Scene, groups: Groups, ceilings: np.ndarray) -> Fits:
     """Of the first seed of each group. Samples from its ceiling up are saturated, and left out."""
-    out = Fits.blank(len(groups))
-    _fit(scene, groups, ceilings, Stamp.room_for(scene, groups.shape[1]), out)
+    out = Fits.blank(len(ceilings))
+    for kind in np.unique(groups.curved).tolist():
+        stamp = Stamp.room_for(scene, groups.members.shape[1], kind)
+        _fit(scene, groups, ceilings, np.flatnonzero(groups.curved == kind), stamp, out)
     return out
 
 
@@ -108,7 +121,7 @@ def _fit_parts(
         s, size = groups[r, 0], _members(groups[r]) + n - 1
         start, priors = np.zeros((size, PARAMETERS)), np.zeros(size)
         priors[:] = settings.SHAPE_PRIOR
-        guesses(scene, groups[r], start[n - 1 :])
+        guesses(scene, s, groups[r], start[n - 1 :])
         count = gather(scene, s, wholes[r], start[n - 1 :], np.inf, stamp)
         sky, shapes = np.zeros(stamp.terms), start.copy()
         as_one = Model(sky, shapes[n - 1 :], start[n - 1 :], priors[n - 1 :])

@@ -1,14 +1,35 @@
 """Which seeds are fitted together."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xwave.detection import settings
 from xwave.detection.finding.bank import Filter
-from xwave.detection.gaussians import blurred_at, size_of
+from xwave.detection.gaussians import blurred_at, peaks_of, size_of
 from xwave.detection.pairs import pairs
 from xwave.detection.records import Seeds
+
+
+class Groups(NamedTuple):
+    """By source. Seeds go by their numbers, and −1 fills a row up."""
+
+    members: np.ndarray  # itself, and the neighbours that matter most to it
+    hosts: np.ndarray  # much wider seeds that it lies on: their light is its sky
+    curved: np.ndarray  # whether that sky needs a quadratic
+    touching: np.ndarray
+
+
+def _strongest(
+    which: np.ndarray, i: np.ndarray, j: np.ndarray, light: np.ndarray, most: int
+) -> np.ndarray:
+    """For each of `which`, those j that are paired with it as i and have the most light."""
+    order = np.lexsort((-light, i))
+    rank = np.arange(len(order)) - np.searchsorted(i[order], i[order])
+    order, found = order[rank < most], np.full((len(which), most), -1)
+    found[np.searchsorted(which, i[order]), rank[rank < most]] = j[order]
+    return found
 
 
 def _near(seeds: Seeds, bank: Sequence[Filter], reach: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,10 +46,7 @@ def _near(seeds: Seeds, bank: Sequence[Filter], reach: int) -> tuple[np.ndarray,
     return np.divmod(np.unique(np.concatenate(links)), count)
 
 
-def groups(
-    seeds: Seeds, which: np.ndarray, bank: Sequence[Filter], reach: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each of `which` and the neighbours that matter most to it; and whether any touches it."""
+def groups(seeds: Seeds, which: np.ndarray, bank: Sequence[Filter], reach: int) -> Groups:
     ndim, (i, j) = bank[0].ndim, _near(seeds, bank, reach)
     wanted = (i != j) & np.isin(i, which)
     i, j, sizes = i[wanted], j[wanted], size_of(seeds.shape, ndim)
@@ -37,12 +55,15 @@ def groups(
     blur = (2 * sizes[i]) ** 2  # which stands for the stamp
     light = blurred_at(seeds.shape[j], apart, blur, ndim)
     light /= blurred_at(seeds.shape[i], 0 * apart, blur, ndim)
-    matters = (light > settings.NEIGHBOUR_LIGHT) & (gap < settings.NEAR)
-    matters &= sizes[j] < settings.SKY_LIKE * sizes[i]
-    order = np.flatnonzero(matters)[np.lexsort((-light[matters], i[matters]))]
-    rank = np.arange(len(order)) - np.searchsorted(i[order], i[order])
-    order, rank = order[rank < settings.NEIGHBOURS], rank[rank < settings.NEIGHBOURS]
-    found = np.full((len(which), 1 + settings.NEIGHBOURS), -1)
-    found[:, 0] = which
-    found[np.searchsorted(which, i[order]), 1 + rank] = j[order]
-    return found, np.isin(which, i[gap < settings.TOUCHING])
+    wide = sizes[j] >= settings.SKY_LIKE * sizes[i]
+    near = (light > settings.NEIGHBOUR_LIGHT) & (gap < settings.NEAR) & ~wide
+    neighbours = _strongest(which, i[near], j[near], light[near], settings.NEIGHBOURS)
+    touching = np.isin(which, i[gap < settings.TOUCHING])
+
+    i, j, apart = i[wide], j[wide], apart[wide]
+    light = blurred_at(seeds.shape[j], apart, 0, ndim) / peaks_of(seeds.shape[i], ndim)
+    under = light > settings.HOST_LIGHT
+    hosts = _strongest(which, i[under], j[under], light[under], settings.HOSTS)
+    # A source that the wider filters saw as well may be a ridge itself, as an edge-on galaxy is.
+    on_ridge = seeds.curved[which] & (seeds.envelope[which] == 0)
+    return Groups(np.c_[which, neighbours], hosts, on_ridge | (hosts[:, 0] >= 0), touching)

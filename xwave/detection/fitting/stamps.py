@@ -27,9 +27,10 @@ class Stamp(NamedTuple):
     each: int  # the parameters of a Gaussian
 
     @classmethod
-    def room_for(cls, scene: Scene, sources: int) -> "Stamp":
+    def room_for(cls, scene: Scene, sources: int, curved: bool = False) -> "Stamp":
+        """The sky has a level and slopes; if it is `curved`, also y², xy and x²."""
         ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
-        terms, each = ndim + 1, 2 * ndim + 2
+        terms, each = ndim + 1 + 3 * curved, 2 * ndim + 2
         rows = np.empty((terms + each * sources + 3, room))
         return cls(np.empty((3, room)), np.empty(room), np.empty(room), rows, ndim, terms, each)
 
@@ -44,9 +45,8 @@ class Model(NamedTuple):
 
 
 @leaf
-def guesses(scene: Scene, group: np.ndarray, out: np.ndarray) -> None:
-    """Of the seeds in a group, relative to the first and in units of its noise."""
-    s = group[0]
+def guesses(scene: Scene, s: int, group: np.ndarray, out: np.ndarray) -> None:
+    """Of the seeds in a group, relative to seed s and in units of its noise."""
     for g in range(len(out)):
         for p in range(PARAMETERS):
             out[g, p] = scene.shapes[group[g], p]
@@ -69,9 +69,12 @@ def gather(
         evaluate(group[g], places, total, scene.ndim, rows, False)
         for i in range(total):
             values[i] += group[g, FLUX] * rows[0, i]
-    # A first guess is too rough to take away what far outshines the source.
-    peak = group[0, FLUX] / gaussians.volume(group[0], scene.ndim)
-    count, outshone = 0, max(settings.LEAST_OUTSHONE, settings.OUTSHONE * peak)
+    # A first guess is too rough to take away what far outshines the source, unless that is even.
+    peak, least = group[0, FLUX] / gaussians.volume(group[0], scene.ndim), np.inf
+    for i in range(total):
+        place = at[0] + int(places[0, i]), at[1] + int(places[1, i]), at[2] + int(places[2, i])
+        least = min(least, scene.model[place] / unit - values[i])
+    count, outshone = 0, least + max(settings.LEAST_OUTSHONE, settings.OUTSHONE * peak)
     for i in range(total):
         z, y, x = places[0, i], places[1, i], places[2, i]
         place = at[0] + int(z), at[1] + int(y), at[2] + int(x)
@@ -87,6 +90,9 @@ def gather(
         rows[0, i] = 1
         for axis in range(scene.ndim):
             rows[1 + axis, i] = places[2 - axis, i]
+        if stamp.terms > scene.ndim + 1:
+            y, x, first = places[1, i], places[2, i], scene.ndim + 1
+            rows[first, i], rows[first + 1, i], rows[first + 2, i] = y * y, x * y, x * x
     return count
 
 

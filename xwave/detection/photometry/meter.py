@@ -8,7 +8,7 @@ import numpy as np
 from xwave.detection import settings
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import CENTRE, peaks_of, size_of
-from xwave.detection.photometry import cores, growth, tails
+from xwave.detection.photometry import cores, growth, sizes, tails
 from xwave.detection.photometry.apertures import apertures
 from xwave.detection.photometry.scatter import ErrorFactors
 from xwave.detection.records import Fitted, NoiseFactors, Scene, Seeds, Sources
@@ -22,6 +22,7 @@ class Wings(NamedTuple):
     clear: np.ndarray  # whether it has any beyond doubt
     extent: np.ndarray  # in widths: as far as they exceed the noise
     unfinished: np.ndarray  # whether much lies out of reach
+    half_light_radius: np.ndarray
 
 
 def wings(
@@ -37,14 +38,25 @@ def wings(
     seen, fitted = (size_of(each, scene.ndim) for each in (seeds.shape, rows.fit.shape))
     envelope = np.maximum(seeds.envelope, math.sqrt(2) * seen * (seen > settings.NUCLEUS * fitted))
     clear = (rows.fit.wings > settings.WINGED * np.maximum(errors.flux, 1)) | (envelope > 0)
+    flat_topped = rows.fit.wings < settings.FLAT_TOPPED * np.maximum(errors.flux, 1)
+    flat_topped &= ~clear & np.isinf(rows.ceiling) & ~rows.touching
+    clear |= flat_topped
     hinted = (seeds.significance > settings.BRIGHT) & (rows.fit.wings > settings.WINGS_HINT)
-    known = np.where((clear | hinted) & ~rows.parted, settings.ENVELOPE_REACH * envelope, np.nan)
+    # A curve of growth would take in the ridge or the glow, or the rest of the blend.
+    alone = ~rows.parted & ~rows.curved
+    known = np.where((clear | hinted) & alone, settings.ENVELOPE_REACH * envelope, np.nan)
     curves = growth.curves(scene, rows, known, search.filters, noise, search.wing_reach)
-    totals = tails.totals(curves, rows.fit.shape, scene.ndim)
+    totals = tails.totals(curves, rows.fit.shape, flat_topped, scene.ndim)
     lit = curves.mean[:, 1:] > (totals.sky + scene.noise[rows.seed])[:, None]
     clear &= totals.flux > 0
     unfinished = curves.unfinished & (totals.extrapolated > settings.UNFINISHED * totals.flux)
-    return Wings(totals, clear, clear * (lit * settings.RADII[1:]).max(axis=1), clear & unfinished)
+    return Wings(
+        totals,
+        clear,
+        extent=clear * (lit * settings.RADII[1:]).max(axis=1),
+        unfinished=clear & unfinished,
+        half_light_radius=sizes.of_curves(curves, totals, rows.fit.shape, scene.ndim),
+    )
 
 
 def _flags(rows: Fitted, core: cores.Cores, outer: Wings, saturation: float) -> np.ndarray:
@@ -54,6 +66,7 @@ def _flags(rows: Fitted, core: cores.Cores, outer: Wings, saturation: float) -> 
         Flag.BLENDED: rows.touching,
         Flag.SATURATED: (rows.ceiling < saturation) | (core.peak >= saturation),
         Flag.POOR_FIT: (rows.fit.misfit > settings.POOR_FIT) | outer.unfinished,
+        Flag.TOO_LARGE: outer.unfinished,
     }
     return np.sum([flag.value * where for flag, where in applies.items()], axis=0)
 
@@ -82,9 +95,12 @@ def sources(
         centre_error=fit.centre_error * errors.centre[:, None],
         total=outer.totals.flux,
         total_error=np.maximum(outer.totals.error, flux_error),
+        half_light_radius=outer.half_light_radius,
+        psf_flux=rows.psf_flux,
+        psf_flux_error=rows.psf_flux_error * errors.flux,
         wings=fit.wings,
         winged=outer.clear,
-        significance=seeds.significance,
+        significance=rows.significance,
         scale=np.array([each.scale for each in search.filters])[seeds.best],
         peak=np.where(np.isnan(core.peak), height, core.peak - sky),
         background=sky,
@@ -96,3 +112,13 @@ def sources(
         id=np.zeros(len(rows.at), int),
         element=np.zeros(len(rows.at), int),
     )
+
+
+def with_large_ones_flagged(
+    found: Sources, coarse: np.ndarray, rms: np.ndarray, search: Search
+) -> Sources:
+    """Those whose light the wings' reach cannot hold; and in an image, those on mounds."""
+    large = found.winged & (found.half_light_radius > settings.TOO_LARGE * search.wing_reach)
+    if search.ndim == 2:
+        large |= sizes.on_mounds(found, coarse, rms[tuple(found.at.T)], search.mound_reach)
+    return found._replace(flags=found.flags | Flag.TOO_LARGE.value * large)

@@ -193,7 +193,14 @@ def _totals(
         out.error[r] = math.sqrt(variance + (settings.TAIL_ERROR * tail) ** 2)
 
 
-def totals(curves: Curves, shapes: np.ndarray, ndim: int) -> Totals:
+def _above_first_shell(curves: Curves, cores: _Gaussians, profiles: _Profiles) -> Totals:
+    """A flat-topped source has no tail, and all its light lies in the core."""
+    light = curves.mean[:, :2] + (cores.flux / cores.volume)[:, None] * profiles.bell[:2]
+    (core, sky), area = light.T, curves.area[:, 0]
+    return Totals(area * (core - sky), area * np.hypot(*curves.error[:, :2].T), sky, 0 * sky)
+
+
+def totals(curves: Curves, shapes: np.ndarray, flat_topped: np.ndarray, ndim: int) -> Totals:
     """Of the sources that have these curves and Gaussians."""
     shells, profiles = np.isfinite(curves.mean).sum(axis=1), _profiles(ndim)
     cores = _Gaussians(shapes[:, FLUX].copy(), size_of(shapes, ndim) ** ndim, shells)
@@ -201,4 +208,5 @@ def totals(curves: Curves, shapes: np.ndarray, ndim: int) -> Totals:
     lines = _Lines(*np.empty((len(_Lines._fields), profiles.means.shape[1])))
     out = Totals(*np.full((len(Totals._fields), len(shapes)), np.nan))
     _totals(curves, cores, profiles, own, lines, out)
-    return out
+    tailless = _above_first_shell(curves, cores, profiles)
+    return Totals(*np.where(flat_topped, tailless, out))

@@ -16,7 +16,7 @@ from xwave.io.formats.fits.writer import printable, unit_for_fits
 Writer = Callable[[pd.DataFrame], bytes]
 
 _UNITS = {
-    "pix": "[abxy]|[xyz]_(error|width)",
+    "pix": "[abxy]|half_light_radius|[xyz]_(error|width)",
     "deg": "theta|ra|dec|[ge]lon|[ge]lat|hpln|hplt",
     "Jy": "flux_jy(_error)?",
 }

@@ -90,7 +90,7 @@ class _Block:
             outliers=self.map(maps.outliers, window) if spiky else None,
             tail=self.map(_of_models(maps.tail), window) if counts else None,
         )
-        if not needs.correlation or all(model.is_white for model in models):
+        if all(model.is_white for model in models):
             return iter([Piece(window, noise)])
         codes = self.map(_of_models(maps.correlation_code), grown(core, 0))
         return by_correlation(Piece(window, noise), codes, depth)

@@ -26,7 +26,6 @@ class Needs(NamedTuple):
 
     samples: bool = False  # of counts, in place of the rms of their background
     outliers: bool = False
-    correlation: bool = True
     # Whether the blocks must agree on each pixel's noise, as when they look for the same source.
     one_map: bool = False
 
@@ -134,11 +133,10 @@ class Arrays(Noise):
 
     def supply(self, depth: int, needs: Needs) -> Supply:
         sampled = needs.samples and self.samples is not None
-        correlated = needs.correlation
         arguments = [
             self.samples if sampled else self.sigma if self.is_map else Whole(self.sigma),
-            Whole(self.spectrum) if correlated and self.spectrum is not None else None,
-            OwnWindow(self.codes, halo(0)) if correlated and self.codes is not None else None,
+            Whole(self.spectrum) if self.spectrum is not None else None,
+            OwnWindow(self.codes, halo(0)) if self.codes is not None else None,
             self.step,
             self.offset,
             self.outliers if needs.outliers else None,
