@@ -1,5 +1,6 @@
 """Detection on synthetic fields: depth and speed against SEP, photometry, memory."""
 
+import itertools
 from functools import partial
 from pathlib import Path
 
@@ -125,6 +126,35 @@ def dense() -> None:
         report(name, f"{near:.0%} | {own.sum() / len(at):.0%} | {len(found) - own.sum()}")
 
 
+def raw_frame() -> None:
+    """A cluster of stars of FWHM 3.5 px, with 2% of the pixels warm or cold, and cosmic rays."""
+    import sep
+
+    rng, size = np.random.default_rng(0), 700
+    at = rng.normal(size / 2, size / 5, (900, 2)).clip(8, size - 8)
+    down, across = (np.exp(-(((np.arange(size) - at[:, [i]]) / 1.5) ** 2) / 2) for i in (1, 0))
+    image = (down.T / rng.random(len(at)) ** 1.3) @ across + rng.normal(size=(size, size))
+    faults = rng.choice([-1, 1, 1], image.shape) * np.minimum(2 / rng.random(image.shape), 300)
+    image += faults * (rng.random(image.shape) < 0.02)
+    for y, x, length in rng.integers(2, (size - 9, size - 9, 8), (40, 3)):
+        image[y, x : x + length] += rng.uniform(10, 80)
+
+    def judged(found: np.ndarray) -> tuple[float, int]:
+        near = spatial.distance.cdist(at, found) < 2
+        return near.any(axis=1).mean(), int((~near.any(axis=0)).sum())
+
+    rows = xr.DataArray(image).wavelet.detect()
+    ours = judged(rows.loc[rows["flags"] & 32 == 0, ["x", "y"]].to_numpy())
+    sky, taps, best = sep.Background(image), np.exp(-((np.arange(-4, 5) / 1.5) ** 2) / 2), 0.0
+    for cleaned in (image, ndimage.median_filter(image, 3)):
+        for threshold, area in itertools.product(np.geomspace(0.3, 8, 22), (1, 5, 9, 15)):
+            options = {"err": sky.globalrms, "minarea": area, "filter_kernel": np.outer(taps, taps)}
+            found = sep.extract(cleaned - sky.back(), threshold, **options)
+            share, false = judged(np.c_[found["x"], found["y"]])
+            best = max(best, share * (false <= max(ours[1], 8)))
+    report("a raw frame", f"{ours[0]:.0%} found, {ours[1]} false | SEP at its best {best:.0%}")
+
+
 def speed() -> None:
     import sep
 
@@ -160,4 +190,4 @@ def out_of_core() -> None:
 
 
 if __name__ == "__main__":
-    main(faint, bright, profiles, dense, speed, out_of_core)
+    main(faint, bright, profiles, dense, raw_frame, speed, out_of_core)

@@ -117,7 +117,7 @@ def crowded():
 
 @examples(4)
 @given(chunks=chunkings((100, 2600)))
-@example(chunks=(100, 650))  # whose halos, of 592, see under three quarters of it
+@example(chunks=(100, 650))  # whose halos, of 629, see under three quarters of it
 def test_chunks_change_nothing(crowded, chunks):
     assert len(crowded[1]) > 80
     pd.testing.assert_frame_equal(

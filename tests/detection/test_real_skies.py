@@ -193,7 +193,7 @@ def test_spots_in_a_stack(rng, widths):
 
 @pytest.mark.parametrize("long_axis", range(3))
 def test_a_cube_s_seams(rng, long_axis):
-    """The halo is 129, so each block sees at most three quarters of the cube."""
+    """The halo is 145, so each block sees at most four fifths of the cube."""
     along = np.r_[20:540:20] - 0.5  # some lie on the seams
     z, y, x = np.ogrid[:560, :24, :24]
     spots = sum(np.exp(-((z - at) ** 2 + (y - 11) ** 2 + (x - 12) ** 2) / 4.5) for at in along)

@@ -66,6 +66,7 @@ CALM_VOTES = -12  # of the 16 squares round a peak: so calm a place lies on no n
 # A sky that curves, as on a ridge.
 CURVE_EXPLAINS = 0.5  # of the ring's σ, that a quadratic may leave
 RIDGE = 0.35  # its curvature along the ridge, over that across it; a source's own light has more
+HIGH_RIDGE = 2  # σ above the ring's median: a lower one biases a fit less than a curve scatters it
 CURVE_NOISE = 1.2  # the factor on the noise, of extrapolating it to the peak
 
 # A seed's first Gaussian.
@@ -188,7 +189,7 @@ TAIL_ERROR = 0.05  # of the flux that is extrapolated
 MOST_OUTER_WINGS = 0.5  # of a Gaussian's flux: any more of its wings lie within it
 MOUND_TOP = 4  # px: a narrower source is a star on a mound, and not its top
 MOUND_EXCEPTIONS = 0.2  # of the directions, in which the ground need not fall
-MOUND_FILLING = 1 / 6  # of its cylinder, as a disc's exponential does
+MOUND_SHOULDER, WIDE_MOUND = 1 / 3, 0.1  # so far towards the reach, it has so much of its height
 MOUND_LIGHT = 0.25  # of the source's flux
 HIGH_MOUND, MOUND_SHARE = 5, 0.05  # σ; and of the source's peak
 LARGE = 0.1  # of the wings' reach: about the coarsest filter's width

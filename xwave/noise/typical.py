@@ -19,9 +19,7 @@ _NUMBERS = ("sigma", "gain", "offset", "raw_counts")
 
 
 class Frame(NamedTuple):
-    lot: tuple[
-        int, ...
-    ]  # the sample has the lowest. It goes by place, so the chunks do not matter.
+    lot: tuple[int, ...]  # by place, so that the chunks do not matter; the sample has the lowest
     area: int
     model: Model  # without its maps
 

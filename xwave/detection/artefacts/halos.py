@@ -144,6 +144,8 @@ def _stars(found: Seeds, which: np.ndarray, ndim: int, reach: int) -> tuple[np.n
     apart = found.at[i] - found.at[j]
     halo = power[i] / np.maximum((apart**2).sum(axis=1), 1)
     could = (np.minimum(halo, peaks[i]) > peaks[j]) & (flux[i] > settings.PATTERNED * flux[j])
+    # What lies on its core is no part of its pattern.
+    could &= np.linalg.norm(apart, axis=1) > settings.TOP * size_of(found.shape, ndim)[i]
     order = np.flatnonzero(could)[np.lexsort((i[could], -halo[could], j[could]))]
     best = order[np.unique(j[order], return_index=True)[1]]
     return j[best], i[best]

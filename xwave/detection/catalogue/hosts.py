@@ -83,5 +83,7 @@ def with_light_counted_once(found: Sources, periods: Sequence[float]) -> Sources
         winged=found.winged & ~knots,
         peak=found.peak - knots * found.pedestal,
         background=found.background + knots * found.pedestal,
-        flags=found.flags | Flag.BLENDED.value * knots,
+        flags=np.where(
+            knots, found.flags & ~Flag.TOO_LARGE.value | Flag.BLENDED.value, found.flags
+        ),
     )

@@ -35,7 +35,10 @@ def with_stars(seeds: Seeds, candidates: Sequence[Seeds], bank: Sequence[Filter]
         ours, theirs = stars.shape[j], seeds.shape[i]
         apart = stars.at[j] - seeds.at[i] + ours[:, CENTRE] - theirs[:, CENTRE]
         size = np.maximum(size_of(ours, own.ndim), 1)
-        alike = size_of(theirs, own.ndim) < settings.GLOW_OVER_STAR * size
+        alike = (
+            np.maximum(size_of(theirs, own.ndim), seeds.envelope[i] / 2)
+            < settings.GLOW_OVER_STAR * size
+        )
         taken = alike | (np.linalg.norm(apart, axis=1) < size)
         stars = only(stars, ~np.isin(np.arange(len(stars.at)), j[taken]))
         seeds = joined([seeds, stars._replace(curved=np.ones(len(stars.at), bool))])

@@ -1,6 +1,7 @@
 """The seeds under one filter: peaks that stand above the sky round them, and pass the vetoes."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,11 @@ class Threshold(NamedTuple):
     trusted: bool  # whether the noise is as stated, however much the sky varies
     rounding: float  # the data's, as a share
     dip: float  # σ
+
+
+class _Room(NamedTuple):
+    ring: np.ndarray
+    summit: Summit
 
 
 class _Height(NamedTuple):
@@ -74,8 +80,8 @@ def _skew(height: float, level: float, photon: float) -> float:
 
 
 @leaf
-def _plain_level(view: Smoothed, frame: Frame, at: Point, bar: Threshold) -> float:
-    return max(bar.unit * frame.rms[at], bar.rounding * abs(np.float64(view.plane[at])))
+def _plain_level(plane: np.ndarray, rms: np.ndarray, at: Point, bar: Threshold) -> float:
+    return max(bar.unit * rms[at], bar.rounding * abs(np.float64(plane[at])))
 
 
 @leaf
@@ -88,7 +94,7 @@ def _height(
     probe: Probe,
     room: np.ndarray,
 ) -> _Height:
-    top, plain = np.float64(view.plane[at]), _plain_level(view, frame, at, bar)
+    top, plain = np.float64(view.plane[at]), _plain_level(view.plane, frame.rms, at, bar)
     ring, photon = ring_sky(view.plane, at, tilt, probe.ring, room), probe.photon * frame.photon[at]
     sigma = _pixel_level(frame.rms, at, photon > 0, probe, room)
     sigma *= _for_fewer_samples(view.cover, at, tilt, probe)
@@ -98,8 +104,10 @@ def _height(
     variation, curved = ring.sigma / settings.SKY_VARIATION, False
     if variation > level and probe.ndim == 2:
         curve = curved_sky(view.plane, at, ring, probe, room)
-        needed = curve.is_ridge or (top - sky <= bar.k * variation and not bar.trusted)
-        if needed and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma:
+        on_ridge = curve.is_ridge and curve.centre - sky > settings.HIGH_RIDGE * level
+        needed = on_ridge or (top - sky <= bar.k * variation and not bar.trusted)
+        clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
+        if needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma:
             sky, curved = curve.centre, True
             level, variation = settings.CURVE_NOISE * level, settings.CURVE_NOISE * curve.sigma
     level *= _skew(top - sky, level, photon / view.cover[at])
@@ -143,20 +151,29 @@ def _is_noise_of_strip(frame: Frame, at: Point, found: _Height, bar: Threshold) 
 
 
 @jit
+def _likely(
+    plane: np.ndarray, rms: np.ndarray, places: np.ndarray, bar: Threshold, probe: Probe
+) -> np.ndarray:
+    """Whether each lies well above half its ring. Most do not, and this is quicker than sorting."""
+    ring, near, far, out = probe.ring, probe.near, probe.far, np.empty(len(places), np.bool_)
+    for i in range(len(places)):
+        at = point(places, i)
+        plain = _plain_level(plane, rms, at, bar)
+        lowest = plane[at] - settings.LIKELY * bar.k * plain
+        out[i] = mostly_below(plane, at, tilt_at(plane, at, near, far, plain), ring, lowest)
+    return out
+
+
+@partial(jit, _nrt=False)  # counting the references to so many arrays would double its time
 def _judge(
-    view: Smoothed, frame: Frame, bar: Threshold, probe: Probe, summit: Summit, seeds: Seeds
+    view: Smoothed, frame: Frame, bar: Threshold, probe: Probe, room: _Room, seeds: Seeds
 ) -> None:
-    """Fill in those of `seeds` that pass. They come with the places of the hints."""
-    plane, room = view.plane, np.empty(RING)
+    """Fill in those of `seeds` that pass. They come with their places."""
+    plane, summit = view.plane, room.summit
     for i in range(len(seeds.at)):
         at = point(seeds.at, i)
-        plain = _plain_level(view, frame, at, bar)
-        tilt = tilt_at(plane, at, probe.near, probe.far, plain)
-        if not mostly_below(
-            plane, at, tilt, probe.ring, plane[at] - settings.LIKELY * bar.k * plain
-        ):
-            continue
-        found = _height(view, frame, at, tilt, bar, probe, room)
+        tilt = tilt_at(plane, at, probe.near, probe.far, _plain_level(plane, frame.rms, at, bar))
+        found = _height(view, frame, at, tilt, bar, probe, room.ring)
         if not found.height > bar.k * found.local_level:
             continue
         if not _stands_alone(view, at, tilt, found, bar, probe, summit):
@@ -177,6 +194,7 @@ def _judge(
 def find(view: Smoothed, raw: Frame, bar: Threshold, probe: Probe, number: int) -> Seeds:
     """Under the filter with that `number` in the bank. The `raw` frame still has its hot pixels."""
     places = hints(view.plane, raw.rms, settings.HINT * bar.k * bar.unit, probe.near)
+    places = places[_likely(view.plane, raw.rms, places, bar, probe)]
     seeds = Seeds.blank(len(places), number)._replace(at=places)
-    _judge(view, raw, bar, probe, Summit.room_for(probe), seeds)
+    _judge(view, raw, bar, probe, _Room(np.empty(RING), Summit.room_for(probe)), seeds)
     return only(seeds, seeds.height > 0)

@@ -136,7 +136,7 @@ def contrasts(
 
 @leaf
 def mostly_below(plane: np.ndarray, at: Point, tilt: Vector, ring: np.ndarray, bar: float) -> bool:
-    """Whether the ring's median may be. Most hints fail this, which is quicker than sorting."""
+    """Whether the ring's median may be."""
     above = 0
     for i in range(len(ring)):
         above += levelled(plane, at, tilt, ring[i, 0], ring[i, 1], ring[i, 2]) > bar

@@ -36,6 +36,18 @@ def of_curves(curves: Curves, totals: Totals, shapes: np.ndarray, ndim: int) -> 
     return found
 
 
+def _fall(found: Sources, coarse: np.ndarray, radius: int) -> np.ndarray:
+    """From each one's background to a circle round it: in nearly all directions, and typically."""
+    circle = np.rint(radius * np.array([_CIRCLE.imag, _CIRCLE.real])).astype(int)
+    y, x = (
+        np.clip(found.at[:, [axis]] + offsets, 0, coarse.shape[axis] - 1)
+        for axis, offsets in zip((1, 2), circle)
+    )
+    falls = np.sort(found.background[:, None] - coarse[found.at[:, :1], y, x], axis=1)
+    valid = np.isfinite(falls).sum(axis=1, keepdims=True)
+    return np.take_along_axis(falls, (valid * [settings.MOUND_EXCEPTIONS, 0.5]).astype(int), 1).T
+
+
 def on_mounds(found: Sources, coarse: np.ndarray, noise: np.ndarray, reach: int) -> np.ndarray:
     """Whether each is the top of something wider, whose light was taken for its background.
 
@@ -43,17 +55,12 @@ def on_mounds(found: Sources, coarse: np.ndarray, noise: np.ndarray, reach: int)
     """
     radius = np.fmax(found.half_light_radius, size_of(found.shape, 2))
     rows = np.flatnonzero(radius > settings.MOUND_TOP)
-    own, circle = only(found, rows), np.rint(reach * np.array([_CIRCLE.imag, _CIRCLE.real]))
-    y, x = (
-        np.clip(own.at[:, [axis]] + offsets.astype(int), 0, coarse.shape[axis] - 1)
-        for axis, offsets in zip((1, 2), circle)
-    )
-    depths = np.sort(own.background[:, None] - coarse[own.at[:, :1], y, x], axis=1)
-    valid = np.isfinite(depths).sum(axis=1, keepdims=True)
-    quantiles = (valid * [settings.MOUND_EXCEPTIONS, 0.5]).astype(int)
-    least, height = np.take_along_axis(depths, quantiles, axis=1).T
-    light = height * np.pi * reach**2 * settings.MOUND_FILLING
+    own = only(found, rows)
+    least, height = _fall(own, coarse, reach)
+    shoulder = height - _fall(own, coarse, round(settings.MOUND_SHOULDER * reach))[1]
+    light = shoulder * np.pi * (reach / 2) ** 2
     matters = light > settings.MOUND_LIGHT * np.fmax(own.total, own.shape[:, FLUX])
+    matters &= shoulder > settings.WIDE_MOUND * height
     # An uneven sky has low mounds everywhere, but they carry only what is large itself.
     clear = height > np.maximum(settings.HIGH_MOUND * noise[rows], settings.MOUND_SHARE * own.peak)
     large = own.winged & (radius[rows] > settings.LARGE * reach)
