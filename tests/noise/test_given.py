@@ -18,7 +18,6 @@ METHODS = {
     "hard": lambda a, s: a.wavelet.denoise("hard", sigma=s),
     "wiener": lambda a, s: a.wavelet.denoise("wiener", sigma=s),
     "filter": lambda a, s: a.wavelet.atrous().wavelet.filter("hard", sigma=s).wavelet.reconstruct(),
-    "dwt": lambda a, s: a.wavelet.dwt(2).wavelet.filter("hard", sigma=s).wavelet.reconstruct(),
     "support": lambda a, s: a.wavelet.atrous(3).wavelet.support(sigma=s).sum("scale"),
     "enhance": lambda a, s: a.wavelet.enhance(scales=3, sigma=s),
     "deconvolve": lambda a, s: a.wavelet.deconvolve(3, iterations=5, sigma=s),
@@ -38,9 +37,7 @@ def frame(rng):
 def test_pixels_without_data_do_not_affect_their_neighbours(frame, name, mark, chunks):
     junk, rms = image(np.where(EMPTY, -7, frame), chunks), image(np.where(EMPTY, mark, 1.0), chunks)
     found = METHODS[name](junk, rms).to_numpy()
-    # A decimated coefficient that lies on a gap in the map has no level, and is kept.
-    known = np.where(EMPTY & (name == "dwt"), np.nan, 1)
-    as_gaps = METHODS[name](image(np.where(EMPTY, np.nan, frame)), image(known))
+    as_gaps = METHODS[name](image(np.where(EMPTY, np.nan, frame)), image(np.ones(EMPTY.shape)))
     assert_allclose(found[~EMPTY], as_gaps.to_numpy()[~EMPTY], atol=0.05)
     if name in ("denoise", "hard", "wiener", "filter"):
         assert_allclose(found[EMPTY], -7)

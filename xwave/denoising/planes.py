@@ -46,7 +46,7 @@ def filter_planes(
 
 def _of_known_pixels(planes: Decomposition, options: NoiseOptions) -> Decomposition:
     """As they would be with gaps wherever the user's noise map says that there is no data."""
-    if not planes.complete or not given.may_have_gaps(options.sigma):
+    if not (planes.complete and planes.transform.shows_gaps and given.may_have_gaps(options.sigma)):
         return planes
     image = noisy(planes.rebuild(), planes.labels, filtering.starlet_for(planes.transform), options)
     if image.array is image.data:
@@ -56,7 +56,7 @@ def _of_known_pixels(planes: Decomposition, options: NoiseOptions) -> Decomposit
         for each in (image.array, image.data)
     )
     # Only the difference is taken, since the planes may have been edited.
-    return replace(_each_plane(_moved, planes, masked, unmasked), gaps=masked.gaps)
+    return _each_plane(_moved, planes, masked, unmasked)
 
 
 def _moved(plane: np.ndarray, masked: np.ndarray, unmasked: np.ndarray) -> np.ndarray:
