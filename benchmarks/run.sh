@@ -10,6 +10,7 @@ python deconvolution.py star_fields speed out_of_core
 python other_transforms.py
 python detection.py
 python instruments.py mosaic
+python photometry.py field faint speed
 python counts.py
 python enhancement.py
 python files.py

@@ -4,9 +4,11 @@
 set -euo pipefail
 cd "$(dirname "$0")/../xwave"
 
+shared_by() { [ "$1" != measurement/ ] || echo detection; }
+
 for package in */; do
   for cached in $(find "$package" -name '*.nbi'); do
-    if [ -n "$(find "$package" kernels -name '*.py' -newer "$cached" -print -quit)" ]; then
+    if [ -n "$(find "$package" kernels $(shared_by "$package") -name '*.py' -newer "$cached" -print -quit)" ]; then
       find "$package" -name '*.nb[ic]' -delete
       break
     fi

@@ -64,6 +64,11 @@ def test_the_microscope_stack(monkeypatch):
     assert np.allclose(found.world_x, found.x / 10)
 
 
+def test_the_colours(monkeypatch):
+    colours = example("colours", monkeypatch)["colours"]
+    assert colours.quantile([0.25, 0.75]).tolist() == pytest.approx([0.3, 1.2], abs=0.03)
+
+
 def test_the_cluster_script():
     output = subprocess.check_output([sys.executable, ROOT / "examples" / "cluster.py"], text=True)
     assert int(output.split()[0]) > 200

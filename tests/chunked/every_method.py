@@ -35,6 +35,8 @@ METHODS = {
     "enhance": lambda a: a.wavelet.enhance(3, blend=0.5),
     "deconvolve": lambda a: a.wavelet.deconvolve(moffat(3), iterations=3),
     "segment": lambda a: a.wavelet.segment(scales=2),
+    "background": lambda a: a.wavelet.background(8),
+    "model": lambda a: a.wavelet.model({"x": [55.5], "y": [20], "flux": [9]}, psf=3),
     "fourier": lambda a: a.wavelet.fourier(2, boundary="wrap").wavelet.reconstruct(),
     "pyramid": lambda a: filtered(a.wavelet.pyramid(2), "soft", sigma=1),
     "cwt": lambda a: a.wavelet.cwt([1, 2], angles=2).wavelet.reconstruct(),

@@ -75,6 +75,8 @@ def test_pyramid_coordinates_say_where_samples_lie(mode):
 @given(cases(dtypes=["f8", "i4"]), st.integers(1, 5), st.booleans())
 def test_exact_reconstruction_in_any_chunks(no_compute, kind, wavelet, case, scales, with_psf):
     values, chunks, modes = case
+    if len(modes) == 3 and "nearest" in modes.values():  # deeper, its padding may take 20 GB
+        scales = min(scales, 3)
     psf = np.exp(-sum(np.ix_(*[np.linspace(-4, 4.5, 12) ** 2] * len(modes)))) if with_psf else None
     options = {"dims": modes, "boundary": modes, "wavelet": wavelet, "psf": psf}
     whole = getattr(image(values).wavelet, kind)(scales, **options)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import xarray as xr
 
 from xwave.accessors.empty import allowing_empty
+from xwave.accessors.sources import SourceMethods
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
 from xwave.noise.options import NoiseOptions, Sigma
 
 if TYPE_CHECKING:
-    import pandas as pd
     import pywt
     from astropy.wcs import WCS
     from numpy.typing import ArrayLike
@@ -44,7 +44,7 @@ def _listing(
 
 
 @xr.register_dataarray_accessor("wavelet")
-class ImageAccessor:
+class ImageAccessor(SourceMethods):
     """``DataArray.wavelet``: transforms, restoration and detection.
 
     Dask input gives dask output and computes nothing; numpy input gives numpy output, using all
@@ -529,111 +529,6 @@ class ImageAccessor:
             iterations=iterations, filter=filter, wavelets=wavelets, recentre=recentre,
             scales=scales, k=k, dims=dims, boundary=boundary,
         )  # fmt: skip
-
-    def detect(
-        self,
-        *,
-        k: float | Sequence[float] = 4.7,
-        scales: int | None = None,
-        sigma: Sigma = None,
-        first_scale: int | None = None,
-        aperture: float | None = None,
-        psf: Psf | None = None,
-        noise: str = "auto",
-        gain: ArrayLike = 1.0,
-        read_noise: float | None = None,
-        offset: ArrayLike = 0.0,
-        background: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        dims: Dims = None,
-        boundary: Boundary = "mirror",
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """A catalogue of the sources in an image or a cube, or in each of a batch. This computes.
-
-        Parameters
-        ----------
-        k : float or sequence of float
-            The threshold in σ, or one per scale.
-        scales : int, optional
-            The coarsest scale searched: 5 by default and at most 7, or in a cube 3 and 5.
-        sigma, noise, gain, read_noise, offset, background, exposure
-            As for `denoise`. Unless `sigma` is given, an uneven sky and crowding count as noise.
-        first_scale : int, optional
-            The finest scale searched; 2 by default, which leaves out hot pixels.
-        aperture : float, optional
-            A radius in pixels, for the columns ``flux_aperture`` and ``flux_aperture_error``.
-        psf : array, float, or a FWHM for each dimension, optional
-            As for `deconvolve`. It becomes one of the filters, is fitted to the point sources, and
-            says what is too sharp to be a star.
-        progress : bool, optional
-            Show a progress bar for chunked input. By default, in a terminal or a notebook.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``x``, ``y`` and in a cube ``z`` (pixels from 0, x along the last dimension), ``flux``,
-            their errors, ``significance``, ``scale``, ``a``, ``b`` and ``theta`` (the Gaussian's
-            σ along its axes, and the degrees from x towards y), ``flags`` (a sum of
-            `xwave.Flag`), ``id``, ``peak``, ``background``, ``half_light_radius``, ``parent`` (the
-            ``id`` of the source that it lies on, or 0), the batch labels and world coordinates.
-            Sorted by batch, z, y and x.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> y, x = np.ogrid[:64, :64]
-        >>> star = 100 / (8 * np.pi) * np.exp(-((x - 40.5) ** 2 + (y - 20) ** 2) / 8)
-        >>> xr.DataArray(star).wavelet.detect(sigma=0.01)[["x", "y", "flux", "a"]].round(1)
-              x     y   flux    a
-        0  40.5  20.0  100.0  2.0
-        """
-        from xwave.detection.api import Request, detect
-        from xwave.io.joined import with_true_header
-        from xwave.io.writing.provenance import note_searched
-
-        note_searched(self._image, sigma, gain, offset, background, exposure)
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
-        request = Request(options, k, scales, first_scale, aperture, dims, boundary, psf)
-        return detect(with_true_header(self._image), request, progress)
-
-    @allowing_empty
-    def segment(
-        self,
-        *,
-        k: float | Sequence[float] = 4.7,
-        scales: int | None = None,
-        sigma: Sigma = None,
-        first_scale: int | None = None,
-        aperture: float | None = None,
-        psf: Psf | None = None,
-        noise: str = "auto",
-        gain: ArrayLike = 1.0,
-        read_noise: float | None = None,
-        offset: ArrayLike = 0.0,
-        background: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        dims: Dims = None,
-        boundary: Boundary = "mirror",
-        progress: bool | None = None,
-    ) -> xr.DataArray:
-        """The label image: each source's samples hold its ``id``, and all others 0.
-
-        The arguments are those of `detect`, so that one set serves both. `progress` does nothing
-        here, since the result is as lazy as the image.
-
-        Examples
-        --------
-        >>> import xwave
-        >>> image = xwave.datasets.sky(128).image
-        >>> set(image.wavelet.segment().values.flat) == {0, *image.wavelet.detect().id}
-        True
-        """
-        from xwave.detection.api import Request, segment
-
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
-        request = Request(options, k, scales, first_scale, aperture, dims, boundary, psf)
-        return segment(self._image, request)
 
     def wcs(self) -> WCS:
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.

@@ -84,3 +84,6 @@ class VariableMethods:
     deconvolve = _for_each("deconvolve", _in_place)
     detect = _for_each("detect", _table)
     segment = _for_each("segment", _alone)
+    measure = _for_each("measure", _table)
+    model = _for_each("model", _alone)
+    background = _for_each("background", _alone)

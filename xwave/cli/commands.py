@@ -211,6 +211,8 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
     "--aperture", type=float, metavar="RADIUS", help="Also sum the flux within this many pixels."
 )
 @option("--psf", metavar="PSF", help="To filter with and fit: a file, or the FWHM in pixels.")
+@options.zero_point
+@option("--residual", metavar="PATH", help="Also save the image less its background and sources.")
 @option("--segments", metavar="PATH", help="Also save the image of the sources' ids.")
 @options.noise
 @options.boundary_rule
@@ -238,4 +240,55 @@ def detect(psf: str | None, **settings: object) -> None:
         found = image.wavelet.detect(progress=job.progress, **settings)
         job.say(f"Found {len(found)} source{'s' * (len(found) != 1)}")
         job.save(found)
+        if job.residual:
+            sources = image.wavelet.model(found, dims=job.dims)
+            job.save(image - image.wavelet.background(dims=job.dims) - sources, job.residual)
         job.draw(lambda: overlay(image, found, job.dims, job.plot_region))
+
+
+@xwave.command()
+@option("--aperture", type=options.numbers, metavar="R,R", help="One radius in pixels, or several.")
+@option("--psf", metavar="PSF", help="Fit this to every row: a file, or the FWHM in pixels.")
+@option("--sigma", metavar="VALUE", help="The noise: a number, or a map. [default: measured]")
+@option("--gain", type=float, help="The value of one count, for the sources' own noise.")
+@options.zero_point
+@options.job("OUTPUT", click.argument("catalogue", metavar="CATALOGUE"))
+def measure(catalogue: str, psf: str | None, **settings: object) -> None:
+    """Measure the fluxes at a catalogue's places.
+
+    CATALOGUE is a CSV, ECSV or FITS table with ra and dec, or with x and y counted from 0. OUTPUT
+    is .csv, .ecsv or .fits.
+
+    \b
+    Examples:
+      xwave measure i_band.fits g_sources.ecsv i_fluxes.ecsv
+      xwave measure "epochs/*.fits" stars.csv curves.csv --aperture 3,6
+    """
+    from xwave.io.formats.catalogue_reader import as_frame
+    from xwave.io.saving import prepare_catalogue
+    from xwave.plot.results import overlay
+
+    with started(settings) as (job, image):
+        for path in (job.source.path, catalogue):
+            job.protect(path)
+        prepare_catalogue(job.target, job.overwrite)
+        table, own = as_frame(catalogue, job.storage_options), job.psf(psf) if psf else None
+        found = image.wavelet.measure(table, psf=own, progress=job.progress, **settings)
+        job.say(f"Measured {found.flux.notna().sum()} of {len(found)} rows")
+        job.save(found)
+        marks = found.dropna(subset="flux").assign(a=2.0, b=2.0, theta=0.0)
+        job.draw(lambda: overlay(image, marks, job.dims, job.plot_region))
+
+
+@xwave.command()
+@option("--size", default=64.0, help="In pixels: what varies more slowly is background.")
+@options.job()
+def background(**settings: object) -> None:
+    """Find the light that an image's sources stand on.
+
+    \b
+    Example:
+      xwave background mosaic.fits sky.fits --size 128 --plot
+    """
+    with started(settings) as (job, image):
+        _save_restored(job, image, image.wavelet.background(**settings), "background")

@@ -37,6 +37,7 @@ class Job:
     scheduler: str | None
     quiet: bool
     segments: str | None
+    residual: str | None
     _reported = False
 
     @cached_property
@@ -55,7 +56,7 @@ class Job:
 
     @property
     def outputs(self) -> list[str]:
-        return [path for path in (self.target, self.segments, self.plot) if path]
+        return [path for path in (self.target, self.segments, self.residual, self.plot) if path]
 
     @property
     def progress(self) -> bool | None:
@@ -180,12 +181,14 @@ class Job:
 def _state_noise(work: Job, image: xr.DataArray, options: dict[str, Any]) -> None:
     """Turn the words in `options` into the library's arguments."""
     for name in ("sigma", "background", "exposure"):
-        if options[name] is not None:
+        if options.get(name) is not None:
             options[name] = work.noise(options[name], image)
     if not work.source.weight:
         return
-    others = ["sigma", "gain", "read_noise", "offset", "background", "exposure"]
-    if flags := given_flags(others + ["noise"] * (options["noise"] in ("poisson", "mixed"))):
+    others = ["sigma", "read_noise", "offset", "background", "exposure"] + ["gain"] * (
+        "noise" in options
+    )
+    if flags := given_flags(others + ["noise"] * (options.get("noise") in ("poisson", "mixed"))):
         raise ValueError(f"--weight states the noise, so it does not go with {flags[0]}")
     options["sigma"] = work.source.rms(image)
 

@@ -119,6 +119,9 @@ gaps = _all(
         help="The same for the inverse variance, which is 0 where there is no data.",
     ),
 )
+zero_point = option(
+    "--zero-point", type=float, help="The magnitude of a flux of 1. [default: the header's]"
+)
 storage_options = option(
     "--storage-options", type=_json_object, metavar="JSON", help="For URLs, as fsspec takes them."
 )
@@ -151,9 +154,10 @@ def threshold(default: float) -> Decorator:
     return option("-k", "--k", default=str(default), type=numbers, metavar="K", help=text)
 
 
-def job(output: str = "OUTPUT") -> Decorator:
+def job(output: str = "OUTPUT", *inputs: Decorator) -> Decorator:
     return _all(
         click.argument("path", metavar="INPUT"),
+        *inputs,
         click.argument("target", metavar=output),
         dims,
         variable,

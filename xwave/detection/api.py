@@ -1,7 +1,7 @@
 """One catalogue of sources from a whole mosaic, and the image of their labels."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -50,6 +50,7 @@ class Request:
     dims: Dims
     boundary: Boundary
     psf: Psf | None
+    zero_point: float | None = None
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
     trusted = not isinstance(request.noise.sigma, str | None)
     # Stated counts are searched as a rate, of which the header knows nothing.
     saturation = math.inf if request.noise.counts else header.saturation(image)
-    return Search(
-        ndim, scales, k, hot_pixels, trusted, aperture, saturation, _star(request.psf, transform)
-    )
+    zero_point, star = header.zero_point(image, request.zero_point), _star(request.psf, transform)
+    return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation, zero_point, star)
 
 
 def _summed(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
@@ -107,13 +107,19 @@ def _chained(window: Window, results: Iterable[tuple[Piece, list[Sources]]]) -> 
     return [own for _, found in results for own in found]
 
 
-def _job(image: xr.DataArray, request: Request) -> _Job:
-    chosen, options = dims_to_transform(image, request.dims), request.noise
-    if (ndim := len(chosen)) == 1:
+def checked_dims(image: xr.DataArray, dims: Dims) -> list[Hashable]:
+    """In the image's own order, which is that of z, y and x."""
+    chosen = dims_to_transform(image, dims)
+    if len(chosen) == 1:
         raise ValueError(f"sources are found in two dims or three, got {chosen}")
-    if ndim == 3 and (thin := [dim for dim in chosen if image.sizes[dim] < 3]):
+    if len(chosen) == 3 and (thin := [dim for dim in chosen if image.sizes[dim] < 3]):
         raise ValueError(f"a cube needs at least 3 samples along {thin[0]!r}; leave it out of dims")
-    array, labels = unwrap(image, [dim for dim in image.dims if dim in chosen])
+    return [dim for dim in image.dims if dim in chosen]
+
+
+def _job(image: xr.DataArray, request: Request) -> _Job:
+    array, labels = unwrap(image, checked_dims(image, request.dims))
+    ndim, options = len(labels.dims), request.noise
     scales = SCALES[ndim] if request.scales is None else request.scales
     _checks.whole("scales", scales, 1, MAX_SCALES[ndim])
     transform = Atrous(labels.dims, request.boundary, scales)

@@ -21,6 +21,7 @@ class Search:
     trusted: bool  # whether the noise is as stated, whatever the sky looks like
     aperture: float | None = None
     saturation: float = math.inf
+    zero_point: float | None = None
     star: Star | None = None  # if a PSF was given
 
     @cached_property

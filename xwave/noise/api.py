@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xwave import _checks
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_values
 from xwave.chunked.planes import stack
 from xwave.chunked.reductions import by_element, map_statistic
 from xwave.kernels.window import as_float, float_type
-from xwave.noise import background, cells, given, settings, typical, white
+from xwave.noise import cells, given, settings, typical, white
+from xwave.noise.background import Background
 from xwave.noise.counts import Counts
 from xwave.noise.options import NoiseOptions
 from xwave.noise.propagation import maps
@@ -108,22 +110,26 @@ def _with_gaps(values: np.ndarray, image: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(as_float(image)), values, np.nan)
 
 
-def _of_counts(
-    sky: np.ndarray, rms: np.ndarray, step: np.ndarray, offset: np.ndarray
-) -> np.ndarray:
-    """Their quiet patches are the empty ones, so their background comes from its noise."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(step != 0, offset + rms * (rms / step), sky)
+def _background(image: Array, noise: Noise, modes: tuple[str, ...], size: float) -> Array:
+    own, needs = Background.of(size), Needs(one_map=True)
+    return noise.map_windows(
+        own.of_block, [image], modes, own.depth, float_type(image.dtype), needs
+    )
+
+
+def background(image: xr.DataArray, size: float, dims: Dims) -> xr.DataArray:
+    array, labels = unwrap(image, dims)
+    least, most = settings.SKY_SIZES
+    if not least <= _checks.number("size", size, positive=True) <= most:
+        raise ValueError(f"size must be from {least} to {most} pixels, got {size}")
+    modes = ("mirror",) * len(labels.dims)
+    return labels.image(_background(array, _by_cell(array, modes, Stated()), modes, size))
 
 
 def _local_variables(noise: Measured, labels: Labels) -> dict[str, xr.Variable]:
     image, ndim, rms = noise.image, len(labels.dims), noise.map(maps.rms)
-    sky = noise.map_windows(
-        background.of_block, [image], noise.modes, background.depth(ndim), rms.dtype, Needs()
-    )
-    if counts := noise.counts():
-        sky = map_values(_of_counts, [sky, rms, *counts], sky.dtype)
-    rms, sky = (map_values(_with_gaps, [each, image], each.dtype) for each in (rms, sky))
+    sky = _background(image, noise, noise.modes, settings.SKY_SIZE)
+    rms = map_values(_with_gaps, [rms, image], rms.dtype)
     steps, plain = labels.of_differences(), replace(labels.without_units(), attrs={})
     widths = stack([noise.map(partial(maps.width, axis)) for axis in range(ndim)])
     uncertain = plain.variable(noise.map(maps.uncertain, np.uint8))

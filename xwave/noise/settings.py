@@ -175,7 +175,15 @@ RESOLVED_IN_ERRORS = 7  # of a patch's mean, above those round it
 LONE_COUNT = 0.6  # steps: the least rms of counts, as in the Anscombe transform
 
 # The background.
-BACKGROUND_STEPS = {1: 4, 2: 3, 3: 2}
+SKY_SIZE, SKY_SIZES = 64, (4, 1024)  # samples: by default; and the least and the most
+SKY_BINS = (3, 2, 1)  # samples along each axis: about a star's width
+SKY_WIDTH = 0.43  # the smoothing's σ, over the size: its turns then pass what a mesh of that does
+SKY_PLANE_TURNS, SKY_LEAST_SPREAD = 2, 1.0  # the first turns fit slopes; bins², that damps those
+SKY_NEARER = ((2, 2, 2), (2,), (1,))  # by turn and round: steps fewer than the sky's
+SKY_TURNS = len(SKY_NEARER)
+SKY_SOURCE = 2  # σ, from which a bin is taken to have a source's light
+SKY_CLEAR = 1.5  # σ more, from which its neighbours are weighted down no further: to a sixth
+LEAST_SKY_NOISE = 1e-3  # of what a turn leaves
 
 # In a given map, an rms marks missing data if it is this large, and so far above the pixel's value.
 HUGE_RMS, HUGE_OVER_VALUE = 1e10, 1e6

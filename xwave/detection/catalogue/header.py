@@ -13,6 +13,8 @@ from xwave.positions import wcs
 
 SATURATION = "saturation"  # in attrs; it overrules the header
 _OVERSHOOT = 2  # of a stated saturation: flat-fielding raises no sample further
+_ZERO_POINTS = ("MAGZERO", "MAGZP", "PHOTZP", "MAGZPT", "ZEROPT", "ZPT", "ZP")
+_NANOMAGGY, _OF_NANOMAGGY = "nanomagg(y|ies)|nmgy", 22.5
 _NUMBER = r"\s*=\s*([-+]?[\d.]+(?:[EeDd][-+]?\d+)?)"
 
 
@@ -40,6 +42,16 @@ def check_saturation(image: xr.DataArray, peaks: np.ndarray) -> None:
             f"sources are flagged by the header's SATURATE of {level:g}, and reach {top:.3g}. If "
             f"the image has been rescaled, give the true level, or inf, as attrs[{SATURATION!r}]."
         )
+
+
+def zero_point(image: xr.DataArray, given: float | None) -> float | None:
+    """The magnitude of a flux of 1: as `given`, or as the header or the unit has it."""
+    if given is not None:
+        return _checks.number("zero_point", given, signed=True)
+    for card in _ZERO_POINTS:
+        if (found := _numbers(image, f"{card}{_NUMBER}")) and found[0]:
+            return found[0]
+    return _OF_NANOMAGGY if re.fullmatch(_NANOMAGGY, str(image.attrs.get("units")), re.I) else None
 
 
 def beam_area(image: xr.DataArray, dims: Sequence[Hashable]) -> float | None:

@@ -13,7 +13,7 @@ from xwave.positions import geo, wcs
 Pixels = Mapping[Hashable, np.ndarray]  # by dimension: each point's index, which may be fractional
 
 
-def _is_longitude(name: Hashable, coordinate: xr.DataArray) -> bool:
+def is_longitude(name: Hashable, coordinate: xr.DataArray) -> bool:
     units = str(coordinate.attrs.get("units", "degrees")).lower()
     named = re.search(r"(^|_)[egx]?(lon|long|longitudes?|ra)($|_)", str(name).lower())
     described = "longitude" in str(coordinate.attrs.get("standard_name"))
@@ -26,7 +26,10 @@ def _interpolated(name: Hashable, coordinate: xr.DataArray, pixels: Pixels) -> n
     variable, count = coordinate.variable, len(next(iter(pixels.values())))
     if not variable.ndim or not count:
         return np.full(count, float(variable) if count else 0.0)
-    low = {d: np.clip(np.floor(pixels[d]), 0, max(n - 2, 0)) for d, n in variable.sizes.items()}
+    low = {
+        d: np.clip(np.floor(np.nan_to_num(pixels[d])), 0, max(n - 2, 0))
+        for d, n in variable.sizes.items()
+    }
     values, shares = [], []
     for corner in np.ndindex((2,) * variable.ndim):
         steps = dict(zip(variable.dims, corner))
@@ -42,7 +45,7 @@ def _interpolated(name: Hashable, coordinate: xr.DataArray, pixels: Pixels) -> n
     corners, weights = np.array(values, float), np.array(shares)
     main = np.take_along_axis(corners, weights.argmax(axis=0)[None], axis=0)[0]
     offsets = np.where(weights == 0, 0, corners - main)
-    if not _is_longitude(name, coordinate):
+    if not is_longitude(name, coordinate):
         return main + (weights * offsets).sum(axis=0)
     turns = np.round(offsets / 360)
     result = main + (weights * (offsets - 360 * turns)).sum(axis=0)

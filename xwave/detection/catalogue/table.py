@@ -9,9 +9,10 @@ import xarray as xr
 from xwave.detection.artefacts.sharpness import are_sharp
 from xwave.detection.catalogue import header, hosts
 from xwave.detection.catalogue.fluxes import fluxes
+from xwave.detection.catalogue.magnitudes import magnitudes
 from xwave.detection.catalogue.positions import world_coordinates
 from xwave.detection.flags import Flag
-from xwave.detection.gaussians import CENTRE, LOGS, axes_of
+from xwave.detection.gaussians import CENTRE, FLUX, LOGS, axes_of
 from xwave.detection.records import Sources, only
 from xwave.detection.search import Search
 from xwave.transforms.labels import Labels
@@ -47,7 +48,12 @@ def _columns(found: Sources, centre: np.ndarray, search: Search, periods: Sequen
     if search.aperture:
         columns |= {"flux_aperture": found.aperture, "flux_aperture_error": found.aperture_error}
     parents = hosts.parents(found, light, periods)
-    return columns | {"half_light_radius": light.half_light_radius, "parent": parents}
+    share = np.minimum(found.shape[:, FLUX] / light.flux, 1)
+    return columns | {
+        "half_light_radius": light.half_light_radius,
+        "core_share": share,
+        "parent": parents,
+    }
 
 
 def _centres(found: Sources, periods: Sequence[int]) -> np.ndarray:
@@ -66,17 +72,27 @@ def catalogue(
     found = only(found, np.lexsort((found.id, *_centres(found, periods).T[::-1], found.element)))
     centre = _centres(found, periods)
     columns = _columns(found, centre, search, periods)
+    saturated = found.flags & Flag.SATURATED.value > 0
+    header.check_saturation(image, (found.peak + found.background)[saturated])
+    return labelled(columns, found.element, image, labels, search.zero_point)
+
+
+def labelled(
+    columns: Columns,
+    elements: np.ndarray,
+    image: xr.DataArray,
+    labels: Labels,
+    zero_point: float | None,
+) -> pd.DataFrame:
+    """With all that the image's labels add: other units, batch labels and world coordinates."""
     if beam := header.beam_area(image, labels.dims):
-        columns |= {
-            "flux_jy": columns["flux"] / beam,
-            "flux_jy_error": columns["flux_error"] / beam,
+        columns = columns | {
+            f"flux_jy{end}": columns[f"flux{end}"] / beam for end in ("", "_error")
         }
-    header.check_saturation(
-        image, (found.peak + found.background)[found.flags & Flag.SATURATED > 0]
-    )
+    columns = columns | magnitudes(columns, zero_point)
     shape = [image.sizes[dim] for dim in labels.batch]
-    indices = np.unravel_index(found.element, shape) if shape else ()
-    pixels = dict(zip(labels.dims, centre.T[-len(modes) :])) | dict(zip(labels.batch, indices))
+    pixels = {dim: columns[axis] for dim, axis in zip(reversed(labels.dims), "xyz")}
+    pixels |= dict(zip(labels.batch, np.unravel_index(elements, shape) if shape else ()))
     batch = {str(dim): image[dim].to_numpy()[pixels[dim]] for dim in labels.batch}
     world = world_coordinates(image, labels.dims, pixels)
     frame = pd.DataFrame(_with_labels(columns, {"batch": batch, "world": world}))

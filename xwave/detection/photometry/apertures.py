@@ -6,27 +6,11 @@ import numpy as np
 
 from xwave.detection import gaussians, settings
 from xwave.detection.gaussians import FLUX, PARAMETERS, X, Y, Z
+from xwave.detection.photometry.overlap import overlap
 from xwave.detection.photometry.shells import Target, shell
 from xwave.detection.records import Fitted, Scene
 from xwave.detection.samples import point, value_at
-from xwave.kernels.jit import jit, leaf
-
-_STRIPS = 8  # along each axis of a sample but x
-_CORNER = 0.9  # px: no point of a sample lies farther from its centre
-
-
-@leaf
-def _overlap(z: float, y: float, x: float, radius: float, ndim: int) -> float:
-    """The share of a sample that lies within `radius`: exact along x, and summed across."""
-    distance, total = math.sqrt(z * z + y * y + x * x), 0.0
-    if abs(distance - radius) > _CORNER:
-        return 1.0 * (distance < radius)
-    for i in range(_STRIPS ** (ndim - 1)):
-        deep = (z + (i // _STRIPS + 0.5) / _STRIPS - 0.5) * (ndim == 3)
-        high = y + (i % _STRIPS + 0.5) / _STRIPS - 0.5
-        half = math.sqrt(max(radius**2 - deep**2 - high**2, 0))
-        total += max(min(x + 0.5, half) - max(x - 0.5, -half), 0)
-    return total / _STRIPS ** (ndim - 1)
+from xwave.kernels.jit import jit
 
 
 @jit
@@ -46,7 +30,7 @@ def _within(scene: Scene, target: Target, radius: float) -> tuple[float, float]:
     for z in range(-deep, deep + 1):
         for y in range(-high, high + 1):
             for x in range(-wide, wide + 1):
-                share = _overlap(z - own.z, y - own.y, x - own.x, radius, ndim)
+                share = overlap(z - own.z, y - own.y, x - own.x, radius, ndim)
                 place = at[0] + z, at[1] + y, at[2] + x
                 value = value_at(scene.image, *place)
                 if np.isnan(value):

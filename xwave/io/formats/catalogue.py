@@ -18,6 +18,7 @@ Writer = Callable[[pd.DataFrame], bytes]
 _UNITS = {
     "pix": "[abxy]|half_light_radius|[xyz]_(error|width)",
     "deg": "theta|ra|dec|[ge]lon|[ge]lat|hpln|hplt",
+    "mag": "mag(_aperture(_[\\d.]+)?)?(_error)?",
     "Jy": "flux_jy(_error)?",
 }
 

@@ -1,0 +1,1 @@
+"""Photometry at given places, and the image of a catalogue's sources."""

@@ -1,0 +1,148 @@
+"""Fluxes of sources whose places and shapes are known: linear least squares, on a sloping sky.
+
+Nothing is clipped or bounded. So a faint source's flux is unbiased, and may be negative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xwave.detection import gaussians
+from xwave.detection import settings as detection
+from xwave.detection.fitting.algebra import dot, factorise, solve
+from xwave.detection.flags import Flag
+from xwave.detection.gaussians import CENTRE_ALONG, FLUX, X, Y, Z
+from xwave.detection.rendering import Cut, ellipsoid, evaluate
+from xwave.detection.samples import inside
+from xwave.detection.stars import star_at
+from xwave.kernels.jit import jit, leaf
+from xwave.measurement import settings
+from xwave.measurement.profiles import Profiles
+
+_EDGE, _GAP, _SATURATED = Flag.EDGE.value, Flag.GAP.value, Flag.SATURATED.value
+
+
+class Picture(NamedTuple):
+    """A box (z, y, x) of one batch element."""
+
+    image: np.ndarray
+    rms: np.ndarray  # as stated; else 1
+    saturation: float
+    spline: np.ndarray  # of a given PSF; else empty
+    ndim: int
+
+
+class Amplitudes(NamedTuple):
+    """By row; NaN where there is none."""
+
+    flux: np.ndarray
+    variance: np.ndarray  # for white noise of the picture's rms
+    photons: np.ndarray  # that of the sources' own light, for each unit of gain
+    sky: np.ndarray
+    scatter: np.ndarray  # the variance of what the fit leaves
+    flags: np.ndarray
+
+
+@jit
+def unit_profile(
+    picture: Picture, known: Profiles, row: int, at: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> None:
+    """Into the first row of `out`: that row's profile at these offsets from `at`. It spoils two."""
+    count, values, spare = places.shape[1], out[0], out[1:]
+    values[:count] = 0
+    for part in (known.core[row], known.wings[row]):
+        shape = part.copy()
+        for axis in range(3):
+            shape[CENTRE_ALONG[axis]] += known.at[row, axis] - at[axis]
+        if picture.spline.size:
+            for i in range(count):
+                z, y, x = places[0, i] - shape[Z], places[1, i] - shape[Y], places[2, i] - shape[X]
+                values[i] = star_at(picture.spline, z, y, x)[0]
+            return
+        if shape[FLUX]:
+            evaluate(shape, places, count, picture.ndim, spare, False)
+            for i in range(count):
+                values[i] += shape[FLUX] * spare[0, i]
+
+
+@leaf
+def _usable(
+    picture: Picture, at: np.ndarray, shape: np.ndarray, places: np.ndarray, total: int
+) -> tuple[int, int]:
+    """Move the places that have data to the front. Their number, and the flags of the core."""
+    own, count, flags = gaussians.outline(shape), 0, 0
+    reach = gaussians.box(shape, detection.CORE, picture.ndim, 1 << 30)
+    for side in (-1, 1):
+        corner = at[0] + side * reach[0], at[1] + side * reach[1], at[2] + side * reach[2]
+        flags |= _EDGE * (not inside(picture.image, *corner))
+    for i in range(total):
+        z, y, x = places[0, i], places[1, i], places[2, i]
+        value = picture.image[at[0] + int(z), at[1] + int(y), at[2] + int(x)]
+        if np.isfinite(value) and value < picture.saturation:
+            places[0, count], places[1, count], places[2, count] = z, y, x
+            count += 1
+        elif gaussians.squared_distance(own, z, y, x) <= detection.CORE**2:
+            flags |= _SATURATED if np.isfinite(value) else _GAP
+    return count, flags
+
+
+@jit
+def _solve(
+    picture: Picture, at: np.ndarray, places: np.ndarray, rows: np.ndarray, out: Amplitudes, r: int
+) -> None:
+    """`rows` has the sky's terms, each member's profile with the source's first, and one spare."""
+    n, count, own = len(rows) - 1, places.shape[1], picture.ndim + 1
+    lower, found, weights = np.zeros((n, n)), np.empty(n), np.zeros(n)
+    for i in range(count):
+        z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
+        rows[n, i] = picture.image[at[0] + z, at[1] + y, at[2] + x]
+    for a in range(n):
+        found[a] = dot(rows, a, n, count)
+        for b in range(a + 1):
+            lower[a, b] = dot(rows, a, b, count)
+    factorise(lower, n)
+    if count <= n or lower[own, own] > 1e50:  # the data leaves it open
+        return
+    weights[own] = 1
+    solve(lower, found, n)
+    solve(lower, weights, n)
+    out.flux[r], out.sky[r] = found[own], found[0]
+    out.variance[r] = out.photons[r] = out.scatter[r] = 0
+    for i in range(count):
+        weight, light, left = 0.0, 0.0, rows[n, i]
+        for a in range(n):
+            weight += weights[a] * rows[a, i]
+            light, left = light + found[a] * rows[a, i] * (a >= own), left - found[a] * rows[a, i]
+        z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
+        out.variance[r] += (weight * picture.rms[at[0] + z, at[1] + y, at[2] + x]) ** 2
+        out.scatter[r] += left * left / (count - n)
+        out.photons[r] += weight**2 * max(light, 0)
+
+
+@jit
+def _fit(picture: Picture, known: Profiles, members: np.ndarray, cut: Cut, out: Amplitudes) -> None:
+    ndim, room = picture.ndim, np.empty((3, (2 * cut.reach + 1) ** picture.ndim))
+    for r in range(len(members)):
+        group = members[r][members[r] >= 0]
+        if not len(group):
+            continue
+        at, shape = known.at[group[0]], known.core[group[0]]
+        total = ellipsoid(picture.image.shape, at, shape, cut, room)
+        count, out.flags[r] = _usable(picture, at, shape, room, total)
+        places, rows = room[:, :count].copy(), np.ones((ndim + 2 + len(group), count))
+        for axis in range(ndim):
+            for i in range(count):
+                rows[1 + axis, i] = places[2 - axis, i] - shape[CENTRE_ALONG[2 - axis]]
+        for g in range(len(group)):
+            unit_profile(picture, known, group[g], at, places, rows[ndim + 1 + g :])
+        _solve(picture, at, places, rows, out, r)
+
+
+def amplitudes(picture: Picture, known: Profiles, members: np.ndarray) -> Amplitudes:
+    """Of the first in each row of `members`, which numbers those of `known`; −1 fills it up."""
+    flux, variance, photons, sky, scatter = np.full((5, len(members)), np.nan)
+    out = Amplitudes(flux, variance, photons, sky, scatter, np.zeros(len(members), np.int64))
+    if (members >= 0).any():
+        cut = Cut(settings.STAMP, settings.STAMP_RIM, settings.WIDEST_STAMP[picture.ndim])
+        _fit(picture, known, members, cut, out)
+    return out

@@ -1,0 +1,141 @@
+"""The rows of a catalogue, grouped into boxes of the image, and the work on each box."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xwave.chunked.boxes import Box
+from xwave.detection import settings as detection
+from xwave.detection.gaussians import LOGS
+from xwave.detection.records import joined, only, spread_over
+from xwave.detection.stars import Star
+from xwave.kernels.jit import flat
+from xwave.kernels.window import as_float
+from xwave.measurement import settings
+from xwave.measurement.amplitudes import Amplitudes, Picture, amplitudes
+from xwave.measurement.profiles import Profiles
+from xwave.measurement.rings import Rings, outer_radius, rings
+from xwave.measurement.sums import Sums, sums
+
+
+class Measurements(NamedTuple):
+    """Of some rows, each in one batch element."""
+
+    row: np.ndarray
+    element: np.ndarray
+    ring: Rings
+    fit: Amplitudes
+    sums: Sums
+
+
+class _Targets(NamedTuple):
+    """The rows in one box, whose origin their places are counted from."""
+
+    row: np.ndarray
+    at: np.ndarray
+    offset: np.ndarray
+    inner: np.ndarray  # the radius of the ring
+    members: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    ndim: int
+    radii: tuple[float, ...]
+    saturation: float
+    star: Star | None
+
+    def of_box(
+        self,
+        targets: _Targets,
+        known: Profiles,
+        block: np.ndarray,
+        rms: np.ndarray,
+        elements: np.ndarray,
+    ) -> Measurements:
+        block, found = as_float(block), []
+        spline = self.star.spline if self.star else np.empty((0, 0, 0))
+        shape = (1, *block.shape[-self.ndim :])[-3:]
+        for element in np.ndindex(block.shape[: -self.ndim]):
+            own = np.broadcast_to(rms.astype(block.dtype), block.shape)[element]
+            own = spread_over(own.reshape(shape) if any(own.strides) else own.flat[0], shape)
+            image = flat(block[element]).reshape(shape)
+            picture = Picture(image, own, self.saturation, spline, self.ndim)
+            ring = rings(image, targets.at, targets.inner, self.ndim)
+            fit = amplitudes(picture, known, targets.members)
+            within = sums(picture, targets.at, targets.offset, self.radii, ring)
+            ring = ring._replace(level=ring.level + (ring.slope * targets.offset).sum(axis=1))
+            number = np.full(len(targets.row), elements[element].item())
+            found.append(Measurements(targets.row, number, ring, fit, within))
+        return joined(found)
+
+
+def widths_of(known: Profiles, ndim: int) -> np.ndarray:
+    """The greatest of each core; 0 if it has none."""
+    return np.where(known.has_shape, np.exp(known.core[:, LOGS[-ndim:]].max(axis=1)), 0)
+
+
+def neighbours(
+    known: Profiles, centres: np.ndarray, sheets: np.ndarray, ndim: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row, and those whose light reaches its stamp; and whether any touches it.
+
+    Rows on different `sheets` are of different exposures, and so are not each other's neighbours.
+    """
+    members = np.full((len(centres), 1 + settings.NEIGHBOURS), -1)
+    touching, rows = np.zeros(len(centres), bool), np.flatnonzero(known.has_shape)
+    if not len(rows):
+        return members, touching
+    members[rows, 0], widths = rows, widths_of(known, ndim)[rows]
+    stamps = np.minimum(settings.STAMP * widths + settings.STAMP_RIM, settings.WIDEST_STAMP[ndim])
+    reach = stamps.max() + settings.NEIGHBOUR_REACH * widths.max()
+    points = np.c_[centres[rows], 2 * reach * sheets[rows]]
+    apart, near = KDTree(points).query(points, 1 + settings.NEIGHBOURS, distance_upper_bound=reach)
+    theirs = np.append(widths, 0)[near]
+    wanted = apart < stamps[:, None] + settings.NEIGHBOUR_REACH * theirs
+    wanted &= apart > settings.SAME_PLACE
+    members[rows, 1:] = np.where(wanted, np.append(rows, -1)[near], -1)[:, 1:]
+    touching[rows] = (wanted & (apart < detection.TOUCHING * (widths[:, None] + theirs))).any(
+        axis=1
+    )
+    return members, touching
+
+
+def boxes(
+    method: Method,
+    known: Profiles,
+    centres: np.ndarray,
+    members: np.ndarray,
+    rows: np.ndarray,
+    chunks: Sequence[Sequence[int]],
+) -> Iterator[Box[Measurements]]:
+    """One for each chunk that has any of `rows`: just wide enough for their stamps and rings."""
+    ndim, widths = method.ndim, widths_of(known, method.ndim)
+    widest = settings.WIDEST_STAMP[ndim]
+    inner = np.minimum(settings.RING_WIDTHS * widths, widest)
+    inner = np.maximum(inner, max(method.radii, default=0) + settings.RING_GAP)
+    stamps = np.minimum(settings.STAMP * widths + settings.STAMP_RIM + 1, widest)
+    reach = np.ceil(np.max([outer_radius(inner, ndim), stamps, detection.CORE * widths], 0)) + 1
+    ends = [np.cumsum(sizes) for sizes in chunks]
+    places = [np.searchsorted(own, at, "right") for own, at in zip(ends, known.at[rows].T[-ndim:])]
+    keys = np.ravel_multi_index(places, [len(own) for own in ends])
+    order = np.argsort(keys, kind="stable")
+    for own in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1) if len(rows) else ():
+        at, sizes = known.at[own], [1] * (3 - ndim) + [int(each[-1]) for each in ends]
+        low = np.maximum((at - reach[own, None]).min(axis=0), 0).astype(int)
+        high = np.minimum((at + reach[own, None]).max(axis=0) + 1, sizes).astype(int)
+        involved = np.unique(members[own][members[own] >= 0])
+        local = np.where(members[own] >= 0, np.searchsorted(involved, members[own]), -1)
+        targets = _Targets(own, at - low, centres[own] - at, inner[own], local)
+        theirs = only(known, involved)
+        function = partial(method.of_box, targets, theirs._replace(at=theirs.at - low))
+        yield Box(list(zip(low.tolist(), high.tolist()))[-ndim:], function)
+
+
+def tiles_of(shape: Sequence[int]) -> list[list[int]]:
+    side = settings.TILE[len(shape)]
+    return [[side] * (n // side) + [n % side] * (n % side > 0) for n in shape]
