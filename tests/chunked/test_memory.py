@@ -46,7 +46,8 @@ def peak(result):
 
 @pytest.mark.parametrize("name", TWO_PASSES)
 def test_statistics_do_not_pin_a_signal(name, small_cells):
-    signal = image(da.from_array(File(2**14 * 200), 2**14))[5:]
+    # At any length the split filters hold 40 or 58 chunks, as dask happens to order them.
+    signal = image(da.from_array(File(2**14 * 300), 2**14))[5:]
     assert peak(TWO_PASSES[name](signal)) < signal.nbytes / 4
 
 

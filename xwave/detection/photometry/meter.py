@@ -44,6 +44,7 @@ def wings(
     hinted = (seeds.significance > settings.BRIGHT) & (rows.fit.wings > settings.WINGS_HINT)
     # A curve of growth would take in the ridge or the glow, or the rest of the blend.
     alone = ~rows.parted & ~rows.curved
+    alone &= np.isnan(rows.psf_flux) | (rows.group[:, 1] < 0)  # or a fitted neighbour's wings
     known = np.where((clear | hinted) & alone, settings.ENVELOPE_REACH * envelope, np.nan)
     curves = growth.curves(scene, rows, known, search.filters, noise, search.wing_reach)
     totals = tails.totals(curves, rows.fit.shape, flat_topped, scene.ndim)
