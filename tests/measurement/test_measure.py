@@ -276,3 +276,24 @@ def test_a_bad_table_is_refused_with_its_cause(survey, here, text, message):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         image(np.ones((9, 9))).wavelet.measure({"x": [1], "y": [1]}, **options)
+
+
+def test_a_measured_noise_model_keeps_its_correlation(rng):
+    _, table = lattice(rng, 20, 30)
+    noise = image(ndimage.gaussian_filter(rng.normal(size=(600, 600)), 1.2))
+    found = noise.wavelet.measure(table, psf=FWHM, sigma=noise.wavelet.measure_noise())
+    assert (found.flux / found.flux_error).std() == pytest.approx(1, abs=0.15)
+
+
+def test_unlisted_sources_nearby_do_not_raise_the_sky(rng):
+    places, table = lattice(rng, 20, 30)
+    values = stars((600, 600), places + np.array([7, 2]), 300, 0.7) + rng.normal(size=(600, 600))
+    found = image(values).wavelet.measure(table, psf=FWHM)
+    assert abs(found.flux.mean()) < 0.3 * np.sqrt(4 * np.pi) * 1.5
+
+
+@pytest.mark.parametrize("level", [0.1, 1, 5])
+def test_counts_are_not_taken_for_unlisted_sources(rng, level):
+    _, table = lattice(rng, 40, 20)
+    found = image(rng.poisson(level, (800, 800))).wavelet.measure(table, psf=FWHM)
+    assert abs(found.flux.mean()) < 0.1 * found.flux.std()

@@ -5,19 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import numpy as np
-
 from xwave._progress import progress_bar
 from xwave.chunked.batches import LEAST_PLACES, Call
 from xwave.chunked.computing import Blocks, in_batches
 from xwave.chunked.graph import Array, LazyArray, is_lazy
-from xwave.chunked.halos import any_lazy, with_halo
+from xwave.chunked.halos import any_lazy, of_values, with_halo
 from xwave.chunked.layers import same
 from xwave.chunked.planes import rearranged
 from xwave.chunked.reductions import summaries
 from xwave.kernels.grid import own_blocks
 from xwave.kernels.threads import in_threads
-from xwave.kernels.window import Range, Window, trailing
+from xwave.kernels.window import Range, trailing
 
 Item = TypeVar("Item")
 
@@ -36,16 +34,12 @@ def _part(array: Array, ranges: Sequence[Range]) -> Array:
     return rearranged(array, [*batch, *([[own]] for own in ranges)])
 
 
-def _called(function: Callable[..., Item], window: Window, *blocks: np.ndarray) -> Item:
-    return function(*blocks)
-
-
 def _lazily(box: Box[Any], arrays: Sequence[Array]) -> LazyArray:
     parts = [_part(array, box.ranges) for array in arrays]
     tiling = with_halo(parts, ["mirror"] * len(box.ranges), 0)
     whole = (*tiling.chunks[: tiling.batch], *((n,) for n in tiling.shape[tiling.batch :]))
     tiling = replace(tiling, chunks=whole)
-    return summaries(partial(_called, box.function), parts, tiling)
+    return summaries(partial(of_values, box.function), parts, tiling)
 
 
 def on_boxes(

@@ -126,9 +126,7 @@ def map_windows(
     return map_tiling(function, arguments, with_halo(arguments, modes, depth, lead), dtype)
 
 
-def _of_values(
-    function: Callable[..., np.ndarray], window: Window, *blocks: np.ndarray
-) -> np.ndarray:
+def of_values(function: Callable[..., Result], window: Window, *blocks: np.ndarray) -> Result:
     return function(*blocks)
 
 
@@ -138,4 +136,4 @@ def map_values(
     """A function of each sample alone, in the chunks of the first array."""
     if not any_lazy(arrays):
         return function(*arrays)
-    return map_windows(partial(_of_values, function), arrays, ["mirror"], 0, dtype)
+    return map_windows(partial(of_values, function), arrays, ["mirror"], 0, dtype)

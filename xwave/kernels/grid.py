@@ -41,6 +41,13 @@ def regular(size: int, chunk: int) -> tuple[int, ...]:
     return (chunk,) * (size // chunk) + (size % chunk,) * bool(size % chunk)
 
 
+def by_key(keys: np.ndarray) -> list[np.ndarray]:
+    """The numbers of the rows that have each key, which is one number or several; in order."""
+    keys = keys if keys.ndim == 2 else keys[:, None]
+    order = np.lexsort(keys.T)
+    return np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
+
+
 def own_blocks(sizes: Sequence[int]) -> Layout:
     return [[each] for each in edges(sizes)]
 

@@ -1,6 +1,7 @@
 """Fluxes of sources whose places and shapes are known: linear least squares, on a sloping sky.
 
-Nothing is clipped or bounded. So a faint source's flux is unbiased, and may be negative.
+No flux is bounded, and no sample under a source is clipped. So a faint source's flux is unbiased,
+and may be negative.
 """
 
 from typing import NamedTuple
@@ -87,35 +88,76 @@ def _usable(
 
 
 @jit
-def _solve(
-    picture: Picture, at: np.ndarray, places: np.ndarray, rows: np.ndarray, out: Amplitudes, r: int
-) -> None:
-    """`rows` has the sky's terms, each member's profile with the source's first, and one spare."""
-    n, count, own = len(rows) - 1, places.shape[1], picture.ndim + 1
-    lower, found, weights = np.zeros((n, n)), np.empty(n), np.zeros(n)
-    for i in range(count):
-        z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
-        rows[n, i] = picture.image[at[0] + z, at[1] + y, at[2] + x]
+def _least_squares(rows: np.ndarray, count: int, lower: np.ndarray, found: np.ndarray) -> None:
+    """The last row but one has the data. What the others leave of it goes into the last."""
+    n = len(found)
     for a in range(n):
         found[a] = dot(rows, a, n, count)
         for b in range(a + 1):
             lower[a, b] = dot(rows, a, b, count)
     factorise(lower, n)
+    solve(lower, found, n)
+    for i in range(count):
+        rows[n + 1, i] = rows[n, i]
+        for a in range(n):
+            rows[n + 1, i] -= found[a] * rows[a, i]
+
+
+@jit
+def _without_strays(rows: np.ndarray, places: np.ndarray, count: int, own: int) -> int:
+    """Drop the samples off the source that lie far from the fit, as unlisted sources do.
+
+    The rest move to the front; this is their number. Among few counts, any count would be a stray.
+    """
+    data, left, profile = rows[-2, :count], rows[-1, :count], rows[own, :count]
+    if np.sum(data == data.min()) > settings.TIED_SHARE * count:
+        return count
+    limit = settings.STRAY**2 * dot(rows, len(rows) - 1, len(rows) - 1, count) / count
+    outskirts, kept = settings.OUTSKIRTS * profile.max(), 0
+    for i in range(count):
+        if profile[i] > outskirts or left[i] ** 2 <= limit:
+            for a in range(len(rows)):
+                rows[a, kept] = rows[a, i]
+            for axis in range(3):
+                places[axis, kept] = places[axis, i]
+            kept += 1
+    return kept
+
+
+@jit
+def _solve(
+    picture: Picture, at: np.ndarray, places: np.ndarray, rows: np.ndarray, out: Amplitudes, r: int
+) -> None:
+    """`rows` has the sky's terms, each member's profile with the source's first, and two spare."""
+    n, count, own = len(rows) - 2, places.shape[1], picture.ndim + 1
+    if count <= n:
+        return
+    lower, found, weights = np.zeros((n, n)), np.empty(n), np.zeros(n)
+    for i in range(count):
+        z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
+        rows[n, i] = picture.image[at[0] + z, at[1] + y, at[2] + x]
+    _least_squares(rows, count, lower, found)
+    for _ in range(settings.STRAY_ROUNDS):
+        before, count = count, _without_strays(rows, places, count, own)
+        if count == before:
+            break
+        _least_squares(rows, count, lower, found)
     if count <= n or lower[own, own] > 1e50:  # the data leaves it open
         return
     weights[own] = 1
-    solve(lower, found, n)
     solve(lower, weights, n)
     out.flux[r], out.sky[r] = found[own], found[0]
-    out.variance[r] = out.photons[r] = out.scatter[r] = 0
+    # Strays show that fainter ones are left. So each counts as if it lay at the limit.
+    crowding = (count + settings.STRAY**2 * (places.shape[1] - count)) / places.shape[1]
+    out.scatter[r] = dot(rows, n + 1, n + 1, count) / (count - n) * crowding
+    out.variance[r] = out.photons[r] = 0
     for i in range(count):
-        weight, light, left = 0.0, 0.0, rows[n, i]
+        weight, light = 0.0, 0.0
         for a in range(n):
             weight += weights[a] * rows[a, i]
-            light, left = light + found[a] * rows[a, i] * (a >= own), left - found[a] * rows[a, i]
+            light += found[a] * rows[a, i] * (a >= own)
         z, y, x = int(places[0, i]), int(places[1, i]), int(places[2, i])
         out.variance[r] += (weight * picture.rms[at[0] + z, at[1] + y, at[2] + x]) ** 2
-        out.scatter[r] += left * left / (count - n)
         out.photons[r] += weight**2 * max(light, 0)
 
 
@@ -129,7 +171,7 @@ def _fit(picture: Picture, known: Profiles, members: np.ndarray, cut: Cut, out: 
         at, shape = known.at[group[0]], known.core[group[0]]
         total = ellipsoid(picture.image.shape, at, shape, cut, room)
         count, out.flags[r] = _usable(picture, at, shape, room, total)
-        places, rows = room[:, :count].copy(), np.ones((ndim + 2 + len(group), count))
+        places, rows = room[:, :count].copy(), np.ones((ndim + 3 + len(group), count))
         for axis in range(ndim):
             for i in range(count):
                 rows[1 + axis, i] = places[2 - axis, i] - shape[CENTRE_ALONG[2 - axis]]

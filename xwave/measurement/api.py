@@ -95,7 +95,10 @@ def _fluxes(
     """Without a stated sigma, the variances are for unit noise, and the rings give the rest."""
     ndim, stated = len(listed.labels.dims), request.sigma is not None
     noise = 1 if stated else found.ring.sigma**2
-    correlation = errors.correlations(found, listed.known.at[found.row]) * (not stated)
+    # A number or a map states white noise; a measured model has the image's own correlation.
+    white = stated and not isinstance(request.sigma, xr.Dataset)
+    at = listed.known.at[found.row]
+    correlation = np.zeros(len(at)) if white else errors.correlations(found, at)
 
     def error(variance: np.ndarray, width: np.ndarray | float, photons: np.ndarray) -> np.ndarray:
         of_sky = variance * noise * errors.variance_factors(correlation, width, ndim)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from xwave.kernels.grid import by_key
 from xwave.measurement import settings
 from xwave.measurement.forced import Measurements
 
@@ -13,9 +14,8 @@ def correlations(found: Measurements, at: np.ndarray) -> np.ndarray:
     """Between neighbouring samples. One ring shows it poorly, so those of a region are pooled."""
     pooled = np.zeros(len(at))
     regions = np.c_[found.element, at[:, 1:] // settings.REGION]
-    for keys, fewest in ((regions[:, :1], 1), (regions, settings.FEWEST_IN_REGION)):
-        order = np.lexsort(keys.T)
-        for rows in np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1):
+    for keys, fewest in ((found.element, 1), (regions, settings.FEWEST_IN_REGION)):
+        for rows in by_key(keys):
             known = rows[np.isfinite(found.ring.correlation[rows])]
             if len(known) >= fewest:
                 typical = np.median(found.ring.correlation[known])

@@ -13,6 +13,7 @@ from xwave.detection import settings as detection
 from xwave.detection.gaussians import LOGS
 from xwave.detection.records import joined, only, spread_over
 from xwave.detection.stars import Star
+from xwave.kernels.grid import Chunks, by_key, regular
 from xwave.kernels.jit import flat
 from xwave.kernels.window import as_float
 from xwave.measurement import settings
@@ -123,8 +124,7 @@ def boxes(
     ends = [np.cumsum(sizes) for sizes in chunks]
     places = [np.searchsorted(own, at, "right") for own, at in zip(ends, known.at[rows].T[-ndim:])]
     keys = np.ravel_multi_index(places, [len(own) for own in ends])
-    order = np.argsort(keys, kind="stable")
-    for own in np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1) if len(rows) else ():
+    for own in (rows[group] for group in by_key(keys) if len(group)):
         at, sizes = known.at[own], [1] * (3 - ndim) + [int(each[-1]) for each in ends]
         low = np.maximum((at - reach[own, None]).min(axis=0), 0).astype(int)
         high = np.minimum((at + reach[own, None]).max(axis=0) + 1, sizes).astype(int)
@@ -136,6 +136,5 @@ def boxes(
         yield Box(list(zip(low.tolist(), high.tolist()))[-ndim:], function)
 
 
-def tiles_of(shape: Sequence[int]) -> list[list[int]]:
-    side = settings.TILE[len(shape)]
-    return [[side] * (n // side) + [n % side] * (n % side > 0) for n in shape]
+def tiles_of(shape: Sequence[int]) -> Chunks:
+    return tuple(regular(n, settings.TILE[len(shape)]) for n in shape)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xwave.detection.fitting.algebra import factorise, solve
+from xwave.detection.fitting.algebra import dot, factorise, solve
 from xwave.detection.samples import Point, point, value_at
 from xwave.kernels.jit import jit, leaf
 from xwave.measurement import settings
@@ -53,33 +53,35 @@ def _start(values: np.ndarray) -> tuple[float, float]:
     return level, sigma if sigma else np.inf
 
 
-@leaf
-def _left(samples: np.ndarray, i: int, plane: np.ndarray) -> float:
-    z, y, x, value = samples[0, i], samples[1, i], samples[2, i], samples[3, i]
-    return value - plane[0] - plane[1] * z - plane[2] * y - plane[3] * x
-
-
-@leaf
+@jit
 def _refit(
     samples: np.ndarray, count: int, limit: float, plane: np.ndarray, room: np.ndarray
 ) -> tuple[float, float, int]:
-    """Improve `plane` on the samples within `limit` of it: their σ, correlation and number."""
-    for a, b in np.ndindex(room.shape):
-        room[a, b] = 0
-    step, kept, squares, products, pairs, before = room[4], 0, 0.0, 0.0, 0, np.nan
+    """Improve `plane` on the samples within `limit` of it: their σ, correlation and number.
+
+    `samples` has their z, y, x and value, and five more rows of room.
+    """
+    z, y, x, values = samples[0], samples[1], samples[2], samples[3]
+    level, by_z, by_y, by_x = plane[0], plane[1], plane[2], plane[3]
+    # The terms of the plane, and what it leaves: all are 0 for a sample that is clipped.
+    terms, pairs, products = samples[4:], 0, 0.0
+    near, left = terms[0], terms[4]
     for i in range(count):
-        left = _left(samples, i, plane)
-        if not abs(left) <= limit:
-            before = np.nan
-            continue
-        terms = 1.0, samples[0, i], samples[1, i], samples[2, i]
-        for a in range(4):
-            step[a] += terms[a] * left
-            for b in range(a + 1):
-                room[a, b] += terms[a] * terms[b]
-        if not np.isnan(before) and samples[2, i] == samples[2, i - 1] + 1:
-            products, pairs = products + left * before, pairs + 1
-        kept, squares, before = kept + 1, squares + left * left, left
+        own = values[i] - level - by_z * z[i] - by_y * y[i] - by_x * x[i]
+        near[i] = abs(own) <= limit
+        left[i] = near[i] * own
+    for axis in range(3):
+        for i in range(count):
+            terms[1 + axis, i] = near[i] * samples[axis, i]
+    for i in range(1, count):
+        beside = (x[i] == x[i - 1] + 1) * near[i] * near[i - 1]
+        pairs, products = pairs + int(beside), products + beside * left[i] * left[i - 1]
+    step, squares = room[4], dot(terms, 4, 4, count)
+    for a in range(4):
+        step[a] = dot(terms, a, 4, count)
+        for b in range(a + 1):
+            room[a, b] = dot(terms, a, b, count)
+    kept = int(room[0, 0])
     factorise(room, 4)
     solve(room, step, 4)
     for a in range(4):
@@ -91,7 +93,7 @@ def _refit(
 def _measure(
     image: np.ndarray, at: np.ndarray, inner: np.ndarray, outer: np.ndarray, ndim: int, out: Rings
 ) -> None:
-    samples = np.empty((4, (2 * int(outer.max()) + 1) ** ndim))
+    samples = np.empty((9, (2 * int(outer.max()) + 1) ** ndim))
     plane, room = np.empty(4), np.empty((5, 4))
     for r in range(len(at)):
         count = _gather(image, point(at, r), (inner[r], outer[r]), ndim, samples)

@@ -8,10 +8,13 @@ WIDEST_DRAWN = {2: 400, 3: 48}  # px from its centre
 SAME_GRID = 0.01  # by which two grids may differ in scale or angle, for shapes to stay as they are
 
 # The fit.
-STAMP, STAMP_RIM = 5.0, 2.0  # its radius in widths, and px more: the sky then costs little
+STAMP, STAMP_RIM = 4.0, 2.0  # its radius in widths, and px more: the sky then costs little
 WIDEST_STAMP = {2: 100, 3: 24}  # px
 NEIGHBOURS, NEIGHBOUR_REACH = 16, 4  # and their widths beyond the stamp
 SAME_PLACE = 0.05  # px: rows so close are one source, listed twice
+STRAY, STRAY_ROUNDS = 4.0, 3  # σ of the stamp's residual; at 3, photon noise would bias the sky
+OUTSKIRTS = 0.03  # of the source's peak: only samples under less of it may be dropped
+TIED_SHARE = 1 / 3  # of the samples that have the lowest value: a mean of about one count
 
 # The ring that gives the sky of an aperture, and the noise.
 RING_GAP, RING_WIDTHS = 2, 4  # px beyond the widest aperture; and widths at least

@@ -7,6 +7,7 @@ from xwave.detection.flags import Flag
 from xwave.detection.gaussians import axes_of
 from xwave.detection.records import Sources, only
 from xwave.detection.stars import Star
+from xwave.kernels.grid import by_key
 
 
 def _star_widths(found: Sources) -> np.ndarray:
@@ -33,21 +34,15 @@ def _local_star_widths(found: Sources) -> np.ndarray:
     """For each row, since a mosaic's frames each have their own; 0 where it is not known."""
     width = np.zeros(len(found.at))
     cells = np.c_[found.element, found.at[:, 1:] // settings.STAR_CELL]
-    for rows in _groups(found.element[:, None]):
+    for rows in by_key(found.element):
         if len(widths := _star_widths(only(found, rows))) >= settings.FEWEST_ALIKE:
             width[rows] = np.median(widths)
-    for rows in _groups(cells):
+    for rows in by_key(cells):
         if (found.significance[rows] > settings.BRIGHT).sum() >= settings.FEWEST_IN_CELL:
             widths = _star_widths(only(found, rows))
             enough = len(widths) >= settings.FEWEST_ALIKE
             width[rows] = np.median(widths) if enough else 0
     return width
-
-
-def _groups(keys: np.ndarray) -> list[np.ndarray]:
-    """The numbers of the rows that have each key."""
-    order = np.lexsort(keys.T)
-    return np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
 
 
 def are_sharp(found: Sources, star: Star | None) -> np.ndarray:

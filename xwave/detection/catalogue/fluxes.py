@@ -11,6 +11,7 @@ from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.photometry.sizes import of_gaussians
 from xwave.detection.records import Sources, joined, only
 from xwave.detection.stars import Star
+from xwave.kernels.grid import by_key
 
 _MEDIAN_TO_SIGMA, _ERROR_OF_MEDIAN = 1.48, 1.25
 
@@ -79,8 +80,7 @@ def _differs(found: Sources, flux: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 def fluxes(found: Sources, ndim: int, star: Star | None) -> Fluxes:
     """The fit's, unless the curve of growth shows it to be wrong or is about as precise."""
-    images = np.split(np.arange(len(found.id)), np.flatnonzero(np.diff(found.element)) + 1)
-    stars = joined([_wings_of_stars(only(found, rows), ndim) for rows in images])
+    stars = joined([_wings_of_stars(only(found, rows), ndim) for rows in by_key(found.element)])
     core, wings, wings_error = found.shape[:, FLUX], *(stars.is_star * each for each in stars[:2])
     # A Gaussian that fits less well varies more with the noise.
     scatter = (1 + wings) * (1 + np.minimum(np.abs(wings), settings.MOST_EXTRA_SCATTER))
