@@ -61,6 +61,42 @@ def star_fields() -> None:
     contest("points, stars and blobs of σ = 3 px", mixed)
 
 
+def varying() -> None:
+    """The FWHM doubles from left to right."""
+    rng, side, nodes = np.random.default_rng(0), 1024, np.linspace(0, 1023, 9)
+    table = rng.uniform([0, 0, 2], [side, side, 3.5], (10_000, 3))
+
+    def width_at(x: np.ndarray) -> np.ndarray:
+        return 1.3 * (1 + x / side)
+
+    def drawn(widths: np.ndarray) -> np.ndarray:
+        y, x = (
+            np.exp(-(((np.arange(side) - np.c_[at]) / np.c_[widths]) ** 2) / 2)
+            for at in table.T[:2]
+        )
+        return (y.T * 10 ** table[:, 2] / (2 * np.pi * widths**2)) @ x
+
+    def gaussian(x: float) -> np.ndarray:
+        return np.exp(-(_x**2 + _y**2) / (2 * width_at(x) ** 2))
+
+    truth = drawn(np.ones(len(table)))
+    data = drawn(np.hypot(1, width_at(table[:, 1]))) + rng.normal(size=truth.shape)
+    image = xr.DataArray(data.astype("f4"), dims=["y", "x"])
+    grid = xr.DataArray([gaussian(x) for x in nodes], {"x": nodes}, ["x", "psf_y", "psf_x"])
+    result = image.wavelet.deconvolve(grid)
+    for start in range(0, side, 256):
+        part = np.s_[:, start : start + 128]
+        alone = image[part].wavelet.deconvolve(gaussian(start + 64))
+        lead = snr(truth[part], result[part]) - snr(truth[part], alone)
+        report(f"128 columns from {start}, over alone", f"{lead:+.1f} dB")
+    times = race(
+        2,
+        grid=lambda: image.wavelet.deconvolve(grid),
+        one=lambda: image.wavelet.deconvolve(grid[4]),
+    )
+    report("time, over that of one PSF", f"{times['grid'] / times['one']:.2f}×")
+
+
 def speed() -> None:
     image, psf = in_memory(2048), PSF.astype("f4")
     times = race(
@@ -86,4 +122,4 @@ def out_of_core() -> None:
 
 
 if __name__ == "__main__":
-    main(real, star_fields, speed, out_of_core)
+    main(real, star_fields, varying, speed, out_of_core)

@@ -124,6 +124,14 @@ def images() -> dict[str, np.ndarray]:
     return planes
 
 
+def folder() -> Path:
+    """That of the first file after --images, for parts that need particular files."""
+    if not _arguments().images:
+        raise SystemExit("this part needs real files: give their folder after --images")
+    path = _arguments().images[0]
+    return path if path.is_dir() else path.parent
+
+
 def main(*parts: Callable[[], None]) -> None:
     by_name = {part.__name__: part for part in parts}
     for name in _arguments().parts or by_name:

@@ -6,8 +6,9 @@ from helpers import image, moffat, snr
 from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
-from xwave.chunked.reductions import reduce_windows, total
-from xwave.deconvolution.sharpness import Survey
+from xwave.deconvolution.sharpness import Survey, narrowed
+from xwave.psf.mending import resampled
+from xwave.psf.shape import width
 
 
 def stars(rng, width, shape=(160, 160), density=0.03):
@@ -22,11 +23,7 @@ def observed(truth, rng, correlation=0):
 
 
 def traits(data):
-    survey = Survey(moffat())
-    found = reduce_windows(
-        survey.summarise, total, survey.traits, [data], ["wrap"] * 2, survey.depth, 2
-    )
-    return np.asarray(found).squeeze()
+    return Survey(moffat()).traits(np.nan_to_num(data, nan=np.median(data[0])), np.isfinite(data))
 
 
 def best_richardson_lucy(truth, data):
@@ -42,9 +39,15 @@ def best_richardson_lucy(truth, data):
 
 @pytest.mark.parametrize("width", [0, 0.8, 1.5])
 def test_the_width_of_the_stars_is_found(rng, width):
-    finest, starry = traits(observed(stars(rng, width), rng))
+    finest, starry, excess = traits(observed(stars(rng, width), rng))
     assert finest == pytest.approx(width, abs=0.1 if width else 0.35)
-    assert starry == 1
+    assert (starry, excess) == (1, 0)
+
+
+def test_a_psf_that_is_too_wide_is_narrowed_to_the_stars(rng):
+    data, too_wide = observed(stars(rng, 0), rng), resampled(moffat(), [0.8, 0.8])
+    excess = Survey(too_wide).traits(data, np.isfinite(data)).excess
+    assert width(narrowed(too_wide, excess)) == pytest.approx(width(moffat()), rel=0.05)
 
 
 def test_what_is_no_star_field(rng):
@@ -56,16 +59,16 @@ def test_what_is_no_star_field(rng):
         np.zeros((160, 160)),
         np.full((160, 160), np.nan),
     ]
-    starry = traits(np.stack(others))[:, 1].tolist()
+    starry = [traits(each).starry for each in others]
     assert starry[0] < 0.2  # its peaks are a little like points among wide sources
     assert starry[1:] == [0] * 4
 
 
-def test_the_traits_ignore_chunks_gaps_and_units(rng):
+def test_the_traits_ignore_gaps_and_units(rng):
     data = observed(stars(rng, 1), rng)
     data[20:70, 100:140] = np.nan
-    assert_allclose(traits(data), (1, 1), atol=0.1)
-    assert_allclose(traits(image(1e-15 * data, (50, 23)).data), traits(data))
+    assert_allclose(traits(data), (1, 1, 0), atol=0.1)
+    assert_allclose(traits(1e-15 * data), traits(data))
 
 
 @pytest.mark.parametrize("width", [0, 0.7, 1.5])

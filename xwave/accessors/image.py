@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from astropy.wcs import WCS
     from numpy.typing import ArrayLike
 
-    from xwave.psf.given import Psf
+    from xwave.psf.given import Psf, Widths
     from xwave.transforms.axes import Dims
     from xwave.transforms.base import Boundary
 
@@ -473,6 +473,7 @@ class ImageAccessor(SourceMethods):
         psf: Psf,
         *,
         method: str = "landweber",
+        resolution: Widths | None = None,
         iterations: int | None = None,
         sigma: Sigma = None,
         filter: str | None = "auto",
@@ -492,15 +493,21 @@ class ImageAccessor(SourceMethods):
     ) -> xr.DataArray:
         """The image without the blur of `psf`.
 
-        The result is not negative, except where the sky itself is.
+        The result is not negative, except where the sky itself is. A peak stays in it only if the
+        data shows it.
 
         Parameters
         ----------
         psf : array, DataArray, float, or a float for each dimension
             Of any size, with an axis per transformed dimension. It is normalised, and loaded if
             lazy. Its centre is index n//2. Numbers are the FWHM of a Gaussian, in samples.
+            A PSF that varies is a DataArray with any of the image's dimensions, whose coordinates
+            are positions in the image, and then ``psf_y`` and ``psf_x``.
         method : str
             {methods}
+        resolution : float, or a float for each dimension, optional
+            The FWHM, in samples, of the Gaussian that a point is restored as. By default each
+            source is as sharp as the data shows it to be.
         iterations : int, optional
             200 for the default method, which stops by itself region by region; else 50.
         filter : str or None
@@ -521,14 +528,22 @@ class ImageAccessor(SourceMethods):
         >>> blurred.wavelet.deconvolve([1, 2, 1], sigma=0).values[8:13].round(1)
         array([0., 0., 4., 0., 0.])
         """
-        from xwave.deconvolution.image import deconvolve
+        from xwave.deconvolution.image import Request, deconvolve
 
-        options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
-        return deconvolve(
-            self._image, psf, deconvolution.named(method, accelerate), options,
-            iterations=iterations, filter=filter, wavelets=wavelets, recentre=recentre,
-            scales=scales, k=k, dims=dims, boundary=boundary,
-        )  # fmt: skip
+        request = Request(
+            method=deconvolution.named(method, accelerate),
+            noise=NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure),
+            resolution=resolution,
+            iterations=iterations,
+            filter=filter,
+            wavelets=wavelets,
+            recentre=recentre,
+            scales=scales,
+            k=k,
+            dims=dims,
+            boundary=boundary,
+        )
+        return deconvolve(self._image, psf, request)
 
     def wcs(self) -> WCS:
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.

@@ -1,5 +1,6 @@
 """Run a function on every block with its halo: in dask tasks, or on tiles of a numpy array."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
@@ -30,6 +31,12 @@ def chunks_of(array: Array, ndim: int, depth: int = 0, lead: int = 0) -> Chunks:
     """
     whole, shape = tuple((n,) for n in array.shape[:lead]), array.shape[lead:]
     return whole + (array.chunks[lead:] if is_lazy(array) else tiles_for(shape, ndim, depth))
+
+
+def element_numbers(shape: Sequence[int], ndim: int) -> np.ndarray:
+    """Of the batch, in a shape that broadcasts against the array's. A block gets them `Whole`."""
+    each = (*shape[:-ndim], *[1] * ndim)
+    return np.arange(math.prod(each)).reshape(each)
 
 
 def take(argument: Present, tiling: Tiling, place: Place) -> np.ndarray:

@@ -172,6 +172,12 @@ def enhance(**settings: object) -> None:
 @option("--recentre", "--recenter", is_flag=True, help="Centre the PSF, to a part of a pixel.")
 @options.method(deconvolution.METHODS)
 @option(
+    "--resolution",
+    type=options.numbers,
+    metavar="FWHM",
+    help="Restore points as Gaussians so many pixels wide. [default: as sharp as the data shows]",
+)
+@option(
     "--iterations", type=int, help="[default: 200, or 50 for a method that never stops by itself]"
 )
 @option(

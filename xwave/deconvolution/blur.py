@@ -7,23 +7,11 @@ import numpy as np
 import scipy.fft
 from scipy import ndimage
 
-SEAM = 24  # samples at least over which a tile's far edge fades into its near one
+from xwave.kernels.separable import Taps, correlate
+from xwave.kernels.window import whole
+from xwave.psf.shape import width
 
 _GAP_WEIGHT = 1e-4  # not 0, or the pixels deep in a gap would be 0/0
-
-
-def trimmed(psf: np.ndarray) -> np.ndarray:
-    """A centred PSF without outer samples that hold under a millionth of it."""
-    for axis in range(psf.ndim):
-        weight = np.abs(np.moveaxis(psf, axis, 0)).reshape(psf.shape[axis], -1).sum(1)
-        spare = int((np.cumsum(weight + weight[::-1]) < 1e-6).sum())
-        psf = psf.take(range(spare, psf.shape[axis] - spare), axis)
-    return psf / psf.sum()
-
-
-def width(psf: np.ndarray) -> float:
-    """The σ of the Gaussian that passes as much noise."""
-    return float(np.sum(psf**2) ** (-1 / psf.ndim) / math.sqrt(4 * math.pi))
 
 
 def periodic(tile: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -48,13 +36,25 @@ def transfer(psf: np.ndarray, shape: Sequence[int], dtype: np.dtype) -> np.ndarr
     return scipy.fft.rfftn(kernel)
 
 
+def smoothed(tile: np.ndarray, spread: float) -> np.ndarray:
+    """Under a Gaussian of that σ."""
+    reach = max(round(3.5 * spread), 1)
+    taps = np.exp(-((np.arange(-reach, reach + 1) / max(spread, 1e-3)) ** 2) / 2)
+    return filtered(tile, tuple(taps / taps.sum()))
+
+
+def filtered(tile: np.ndarray, taps: Taps, step: int = 1) -> np.ndarray:
+    window = whole(tile.shape, ["wrap"] * tile.ndim)
+    return correlate(tile, window, window, [taps] * tile.ndim, step)
+
+
 class Blur:
     """Convolution with the PSF, P, on a periodic tile whose samples have weights."""
 
     def __init__(
         self, psf: np.ndarray, valid: np.ndarray | None, shape: Sequence[int], dtype: np.dtype
     ) -> None:
-        self.psf, self.shape = psf, tuple(shape)
+        self.psf, self.shape, self.width = psf, tuple(shape), width(psf)
         self._spectrum = transfer(psf, shape, dtype)
         self._conjugate = self._spectrum.conj()
         self._power = np.abs(self._spectrum) ** 2
@@ -64,6 +64,10 @@ class Blur:
         """P after a Gaussian of σ = `spread`."""
         psf = ndimage.gaussian_filter(np.pad(self.psf, math.ceil(4 * spread)), spread)
         return Blur(psf, self._weight, self.shape, self._power.dtype)
+
+    def of_point(self) -> np.ndarray:
+        """The PSF on the tile."""
+        return scipy.fft.irfftn(self._spectrum, self.shape)
 
     def _through(self, image: np.ndarray, gains: np.ndarray) -> np.ndarray:
         # In place along the leading axes: irfftn would copy, at a third of its time.

@@ -18,22 +18,22 @@ if TYPE_CHECKING:
     from xwave.deconvolution.problem import Problem
 
 
-def _landweber(p: Problem) -> np.ndarray:
+def _landweber(problem: Problem) -> np.ndarray:
     from xwave.deconvolution.classic import landweber
 
-    return landweber(p.data, p.blur, p.floor, p.iterations)
+    return landweber(problem)
 
 
-def _scaled_landweber(p: Problem) -> np.ndarray:
+def _scaled_landweber(problem: Problem) -> np.ndarray:
     from xwave.deconvolution.scaled_landweber import solve
 
-    return solve(p.raw, p.data, p.blur, p.floor, p.noise, p.iterations, *p.traits)
+    return solve(problem)
 
 
-def _richardson_lucy(p: Problem) -> np.ndarray:
+def _richardson_lucy(problem: Problem) -> np.ndarray:
     from xwave.deconvolution.classic import richardson_lucy
 
-    return richardson_lucy(p.data, p.blur, p.floor, np.stack(p.support), p.noise, p.iterations)
+    return richardson_lucy(problem)
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,8 @@ class Method:
     solve: Callable[[Problem], np.ndarray]
     iterations: int = 50
     filter: str | None = "local_wiener"  # the denoising that comes first, by default
-    needs_traits: bool = False  # of the image's power spectrum; it can then use the raw data too
     needs_support: bool = False
-    above_background: bool = True  # whether the object is kept above the local sky, or only above 0
+    plain: bool = False  # as in its paper: only kept above 0, and with all the peaks that it makes
     unaccelerated: Method | None = None
 
     def filter_for(self, filter: str | None, wavelets: str) -> str | None:
@@ -67,8 +66,7 @@ METHODS = {
         "wavelet filtering, then Landweber's iteration with steps that stop by themselves",
         _scaled_landweber,
         iterations=200,
-        needs_traits=True,
-        unaccelerated=Method("the plain iteration", _landweber, above_background=False),
+        unaccelerated=Method("the plain iteration", _landweber, plain=True),
     ),
     "richardson_lucy": Method(
         "Richardson-Lucy, on the part of the residual that lies in the multiresolution support",

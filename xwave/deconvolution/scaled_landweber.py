@@ -3,24 +3,32 @@
 It starts from eq. 55 of Starck & Bijaoui (1994), O ← O + ω·Pᵀ(I − P∗O); see `_iterate` and `solve`.
 """
 
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage
 
 from xwave.deconvolution import constants
-from xwave.deconvolution.blur import Blur, width
-from xwave.deconvolution.classic import envelope, ramp
+from xwave.deconvolution.background import ramp
+from xwave.deconvolution.blur import filtered, smoothed
+from xwave.deconvolution.problem import Problem
+from xwave.deconvolution.sharpness import like_stars
+from xwave.kernels.atrous import B3
 from xwave.kernels.jit import flat, jit
-from xwave.kernels.separable import correlate
-from xwave.kernels.window import whole
+
+_PEDESTAL = 0.01  # σ above the floor: it lets a pixel leave that again
+_DAMPING_INTERVAL = 4  # iterations
 
 
-@jit
-def _misfit(
-    target: np.ndarray, model: np.ndarray, ahead: np.ndarray, per_sigma: np.ndarray, out: np.ndarray
-) -> None:
-    for i in range(out.size):
-        gradient = (target[i] - model[i]) * per_sigma[i]
-        out[i] = gradient * gradient * ahead[i]
+class _Terms(NamedTuple):
+    """Of one step, in the data's type so that the loop stays in it."""
+
+    momentum: float
+    least: float  # that any sample may be
+    cost: float  # the factor on the map of it
+    one: float
+    half: float
 
 
 @jit
@@ -29,110 +37,131 @@ def _advance(
     ahead: np.ndarray,
     target: np.ndarray,
     model: np.ndarray,
-    misfit: np.ndarray,
-    mass: np.ndarray,
-    terms: np.ndarray,
+    step: np.ndarray,
+    cost: np.ndarray,
+    terms: _Terms,
 ) -> None:
-    step, enough, momentum, least, one, half = terms
+    """Multiply by target / model as far as `step` allows, and look ahead along that change."""
+    one, half, least = terms.one, terms.half, terms.least
     for i in range(estimate.size):
-        energy = misfit[i] / mass[i]
-        damping = one - enough / (energy * energy + enough)
-        ratio = min(target[i] / max(model[i], least), one / half / half)
-        new = max(ahead[i] * max(one + step * damping * (ratio - one), half * half), least)
+        ratio = min(target[i] / (max(model[i], least) + terms.cost * cost[i]), one / half / half)
+        new = max(ahead[i] * max(one + step[i] * (ratio - one), half * half), least)
         growth = min(max(new / estimate[i], half), one / half)
-        estimate[i], ahead[i] = new, new * (one + momentum * (growth - one))
+        estimate[i], ahead[i] = new, new * (one + terms.momentum * (growth - one))
+
+
+class _Layers(NamedTuple):
+    """The object as a sum of positive images, each smoothed by more à trous steps than the last."""
+
+    steps: tuple[range, ...]  # from each layer to the next
+
+    @classmethod
+    def beside(cls, width: float) -> "_Layers":
+        """Points; and two for wider light, of about that σ and twice as much."""
+        first = max(round(math.log2(width) + 1), 1)
+        return cls((range(first), range(first, first + 1)))
+
+    def seen_from(self, image: np.ndarray) -> list[np.ndarray]:
+        """The adjoint of `summed`."""
+        found = [image]
+        for steps in self.steps:
+            found.append(_under(found[-1], steps))
+        return found
+
+    def summed(self, layers: list[np.ndarray]) -> np.ndarray:
+        total = layers[-1]
+        for finer, steps in zip(layers[-2::-1], self.steps[::-1]):
+            total = _under(total, steps)
+            total += finer
+        return total
+
+
+def _under(image: np.ndarray, steps: range) -> np.ndarray:
+    for j in steps:
+        image = filtered(image, B3, 2**j)
+    return image
+
+
+def _steps(gradient: np.ndarray, mass: np.ndarray, width: float) -> np.ndarray:
+    """They fade where the `gradient` in its own σ, averaged over the light nearby, is small."""
+
+    def around(values: np.ndarray) -> np.ndarray:
+        return filtered(filtered(values, (1 / 5,) * 5), (1 / 3,) * 3, max(round(2 * width), 1))
+
+    fitted = constants.FITTED
+    energy = np.minimum(around(gradient * gradient * mass) / around(mass), 1e6) ** 2
+    return fitted.step * energy / (energy + fitted.enough**4)
 
 
 def _iterate(
-    data: np.ndarray,
-    blur: Blur,
-    base: np.ndarray,
-    noise: np.ndarray,
-    iterations: int,
-    start: np.ndarray | None = None,
+    problem: Problem, layers: _Layers, cost: np.ndarray, start: np.ndarray | None = None
 ) -> np.ndarray:
     """O ← O + ω·Pᵀ(I − P∗O), with momentum, and with a step ω that differs from pixel to pixel.
 
-    ω = (O − base) / PᵀP(O − base) keeps O above `base` and lets stars sharpen fast. It fades
-    where the gradient, averaged round the pixel, falls below its `noise`: so each region stops
-    by itself, the smooth ones early and the stars late.
+    ω = (O − floor) / PᵀP(O − floor) keeps O above the floor and lets stars sharpen fast. It fades
+    where the gradient falls below its noise: so each region stops by itself, the smooth ones early
+    and the stars late. Light in any layer but the widest must lower the misfit by `cost`, in σ.
     """
-    fitted = constants.FITTED
-    window, dtype = whole(data.shape, ["wrap"] * data.ndim), data.dtype
-    pedestal = 0.01 * noise  # lets a pixel leave the base again
-    target = np.maximum(blur.back(data - blur(base - pedestal)), blur.there_and_back(pedestal))
+    blur, base, real = problem.blur, problem.floor, problem.data.dtype.type
+    pedestal = _PEDESTAL * problem.noise
+    target = np.maximum(blur.back(problem.data - blur(base - pedestal)), pedestal / 100)
+    targets, norms = (
+        layers.seen_from(target),
+        list(map(np.linalg.norm, layers.seen_from(blur.of_point()))),
+    )
     if start is None:
-        estimate = np.maximum(target / blur.back(np.ones_like(data)), pedestal)
+        cover = len(targets) * blur.back(np.ones_like(target))
+        estimates = [np.maximum(own / cover, pedestal / 100) for own in targets]
     else:
-        estimate = np.maximum(start - base, 0) + pedestal
-    ahead, misfit = estimate.copy(), np.empty_like(data)
-    per_sigma = flat(1 / (noise * float(np.linalg.norm(blur.psf))))
-    spacing = max(round(2 * width(blur.psf)), 1)
-
-    def around(values: np.ndarray) -> np.ndarray:
-        for step, taps in ((1, (1 / 5,) * 5), (spacing, (1 / 3,) * 3)):
-            values = correlate(values, window, window, [taps] * data.ndim, step)
-        return flat(values)
-
-    for n in range(iterations):
-        model = flat(blur.there_and_back(ahead))
-        _misfit(flat(target), model, flat(ahead), per_sigma, misfit.reshape(-1))
-        terms = np.array([fitted.step, fitted.enough**4, n / (n + 3), 1e-12, 1, 0.5], dtype)
-        _advance(
-            estimate.reshape(-1),
-            ahead.reshape(-1),
-            flat(target),
-            model,
-            around(misfit),
-            around(ahead),
-            terms,
-        )
-    return base + np.maximum(estimate - pedestal, 0)
+        estimates = [np.maximum(start - base, 0) + pedestal]
+    ahead, per_sigma = [own.copy() for own in estimates], 1 / (problem.noise * norms[0])
+    least, charge = real(np.finfo(real).eps ** 2), cost * norms[0] * bool(layers.steps)
+    for n in range(problem.iterations):
+        models = layers.seen_from(blur.there_and_back(layers.summed(ahead)))
+        if n % _DAMPING_INTERVAL == 0:
+            step = flat(_steps((target - models[0] - charge) * per_sigma, ahead[0], blur.width))
+        for j, norm in enumerate([*norms[:-1], 0]):
+            terms = _Terms(real(n / (n + 3)), least, real(norm), real(1), real(0.5))
+            own = estimates[j].reshape(-1), ahead[j].reshape(-1), flat(targets[j]), flat(models[j])
+            _advance(*own, step, flat(cost), terms)
+    return base + np.maximum(layers.summed(estimates) - pedestal, 0)
 
 
-def _smoothed(values: np.ndarray, spread: float) -> np.ndarray:
-    return ndimage.gaussian_filter(values, spread, mode="wrap")
+def _for_stars(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """Stars take the raw data and next to no damping. Also how far each pixel is a star's."""
+    fitted, clean, width = constants.FITTED, problem.data, problem.blur.width
+    contrast = np.sqrt(smoothed((clean - smoothed(clean, 2 * width)) ** 2, width))
+    resolved = problem.traits.finest / width
+    clear = float(
+        np.interp(resolved, (0.2, 0.5), (fitted.point_contrast, fitted.resolved_contrast))
+    )
+    left = float(np.interp(resolved, (0.2, 0.5), (fitted.point_noise, fitted.resolved_noise)))
+    crowding = np.mean(contrast > problem.noise / 2).item()
+    shown = ramp(contrast / problem.noise, 0.2, clear)
+    share = problem.traits.starry * shown * like_stars(problem, crowding)
+    data, noise = clean + share * (problem.raw - clean), problem.noise * (1 - (1 - left) * share)
+    return replace(problem, data=data, noise=noise), share
 
 
-def _between_stars(sharpened: np.ndarray, core: float) -> np.ndarray:
-    """The light that stars stand on. Counted as object, it would break up into false ones."""
-    return envelope(_smoothed(sharpened, 0.6 * core), int(7 * core) | 1)
+def solve(problem: Problem) -> np.ndarray:
+    """The object is sought as a positive image that is smoothed by nearly its finest width.
 
-
-def solve(
-    raw: np.ndarray,
-    clean: np.ndarray,
-    blur: Blur,
-    base: np.ndarray,
-    noise: np.ndarray,
-    iterations: int,
-    finest: float,
-    starry: float,
-) -> np.ndarray:
-    """The object, whose traits `finest` and `starry` are those that `sharpness.Survey` found.
-
-    It is sought as a positive image smoothed by nearly its finest width, which keeps resolved
-    stars from shrinking to points. So restrained, stars can take the `raw` data and next to no
-    damping. The last steps lift the restraint, for whatever is sharper than the rest.
+    That keeps resolved stars from shrinking to points. In a star field, wider layers take the light
+    that the stars stand on, which would else break up into false ones. The last steps lift both
+    restraints, for whatever is sharper than the rest.
     """
-    fitted = constants.FITTED
-    data, damped, first, last = clean, noise, 0, iterations // 5
+    fitted, (finest, starry, _) = constants.FITTED, problem.traits
+    first, layers, cost = problem, _Layers(()), np.zeros_like(problem.data)
     if starry:
-        core, first = width(blur.psf), iterations // 10
-        sky = _between_stars(_iterate(clean, blur, base, noise, first), core)
-        base = base + starry * np.maximum(sky - base, 0)
-        contrast = np.sqrt(_smoothed((clean - _smoothed(clean, 2 * core)) ** 2, core))
-        star, left = (
-            float(np.interp(finest / core, (0.2, 0.5), ends))
-            for ends in (
-                (fitted.point_contrast, fitted.resolved_contrast),
-                (fitted.point_noise, fitted.resolved_noise),
-            )
-        )
-        at_stars = starry * ramp(contrast / noise, 0.2, star)
-        data, damped = clean + at_stars * (raw - clean), noise * (1 - (1 - left) * at_stars)
+        (first, share), layers = _for_stars(problem), _Layers.beside(problem.blur.width)
+        cost = fitted.cost * starry * share * problem.noise
     spread = finest * float(np.interp(starry, (0, 1), (fitted.core_of_any, fitted.core_of_stars)))
     if spread < 0.3:  # on the grid, that is no smoothing
-        return _iterate(data, blur, base, damped, iterations - first)
-    points = _iterate(data, blur.widened(spread), base, damped, iterations - first - last)
-    return _iterate(data, blur, base, fitted.last_noise * noise, last, _smoothed(points, spread))
+        return _iterate(first, layers, cost)
+    last = problem.iterations // 5
+    first = replace(first, blur=problem.blur.widened(spread), iterations=problem.iterations - last)
+    start = smoothed(_iterate(first, layers, cost), spread)
+    lifted = replace(
+        problem, data=first.data, noise=fitted.last_noise * problem.noise, iterations=last
+    )
+    return _iterate(lifted, _Layers(()), cost, start)

@@ -1,153 +1,157 @@
-"""One block of a deconvolution: cut into tiles, each made periodic and handed to the method."""
+"""The patches of one block: each is made periodic, handed to the method, and pruned."""
 
+import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from xwave.deconvolution import classic
-from xwave.deconvolution.blur import SEAM, Blur, periodic, width
+from xwave.deconvolution import background, speckle
+from xwave.deconvolution.blur import Blur, periodic
 from xwave.deconvolution.methods import Method
-from xwave.deconvolution.problem import Problem
-from xwave.denoising import rules
-from xwave.kernels import atrous
+from xwave.deconvolution.patches import SEAM, Cuts
+from xwave.deconvolution.problem import Problem, Traits
+from xwave.deconvolution.pruning import pruned
+from xwave.deconvolution.sharpness import Survey, narrowed
 from xwave.kernels.fill import fill, steps_to_cover
-from xwave.kernels.window import Span, Window, as_float, cut, grown, read, subdivided, whole
-from xwave.noise.propagation.levels import BlockNoise
-from xwave.transforms.atrous.transform import Atrous
+from xwave.kernels.window import Range, Window, as_float, outer, read, trailing, whole
+from xwave.psf import shape
+from xwave.psf.grid import PsfGrid
 
-_TILE = {1: 2**20, 2: 1100, 3: 160}  # a side; larger blocks are cut, to bound the memory
+_DEEP = 1e5  # peak over noise, from which single precision would add noise of its own
+_ROUNDING = 8  # times the precision of the peak: the least noise that the FFT leaves
+_FILL_REACH = 126  # px
+_UNEXPLAINED = 1.5  # σ: noise alone leaves a median misfit of 0.7
+_UNFINISHED = 0.02  # of the light: what more iterations might yet explain
+_MISFIT_AS_NOISE = 10  # it is smooth, so it weighs as much as so much more white noise
 
 
 class _Axis(NamedTuple):
-    """How a tile is laid out along one axis."""
+    """How a patch is laid out along one axis of its tile."""
 
-    held: tuple[int, int]  # the positions that are read, for the floor
-    solved: slice  # the part of those that is iterated on
-    size: int  # its length once it is periodic
-    core: slice  # the result's place in that
-    periodic: bool = False  # whether it is so already
+    held: Range  # the positions that are read
+    size: int  # the tile's length, once it is periodic
+    extent: slice  # the patch's place in that
+    inside: slice  # the image's; the rest comes from the boundary rule
+    periodic: bool  # whether it is so already
+
+    @classmethod
+    def of(cls, cuts: Cuts, patch: int, period: int | None) -> "_Axis":
+        """The boundary rule repeats a short axis, and one period may be less than its margins."""
+        (start, stop), margin = cuts.extent(patch), cuts.margin
+        size = scipy.fft.next_fast_len(stop - start + 2 * margin + SEAM, True)
+        if len(cuts) == 1 and period and period <= size:
+            return cls((0, period), period, slice(stop), slice(stop), True)
+        low, extent = start - margin, slice(margin, margin + stop - start)
+        inside = slice(max(-low, 0), cuts.ends[-1] - low)
+        return cls((low, stop + margin), size, extent, inside, False)
+
+
+class _Pixels(NamedTuple):
+    """A patch with its margins."""
+
+    data: np.ndarray
+    raw: np.ndarray
+    sigma: np.ndarray
+    support: np.ndarray | None  # a bit for each plane
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
     method: Method
-    psf: np.ndarray
+    psfs: PsfGrid
+    cuts: tuple[Cuts, ...]
     iterations: int
-    transform: Atrous
-    k: tuple[float, ...]
+    scales: int  # of the support
+    fits_raw: bool  # whether stars may be fitted to the data as it was before the denoising
 
-    @property
-    def _spread(self) -> int:
-        """The halo of the iterations."""
-        support = self.transform.noise_reach(self.transform.scales) * self.method.needs_support
-        return classic.depth(self.psf, self.iterations) + support
+    def of_block(self, window: Window, block: np.ndarray, *others: np.ndarray | None) -> np.ndarray:
+        """The window's patches, weighted and laid end to end.
 
-    @property
-    def _margin(self) -> int:
-        """What the floor and the support need. They matter less the further out they lie."""
-        return max(self._spread, self._spread // 3 + classic.FLOOR_REACH)
+        `others` are the rest of the `_Pixels`, and the numbers of the batch elements.
+        """
+        block, (*maps, numbers) = as_float(block), others
+        assert numbers is not None
+        patches = [own.within(span) for own, span in zip(self.cuts, window)]
+        firsts = [own.place(each[0])[0] for own, each in zip(self.cuts, patches)]
+        sizes = [c.place(each[-1])[1] - first for c, each, first in zip(self.cuts, patches, firsts)]
+        out = np.empty((*block.shape[: -len(window)], *sizes), block.dtype)
+        for element, patch in itertools.product(
+            np.ndindex(block.shape[: -len(window)]), itertools.product(*patches)
+        ):
+            both = list(zip(self.cuts, patch))
+            axes = [_Axis.of(own, number, span.period) for (own, number), span in zip(both, window)]
+            held = [[axis.held] for axis in axes]
+            parts = (a if a is None else read(a[element], window, held) for a in (block, *maps))
+            middle = np.array([(sum(own.extent(number)) - 1) / 2 for own, number in both])
+            psf = shape.trimmed(self.psfs.at(numbers[element].item(), middle))
+            result = self._of_patch(_Pixels(*parts), axes, psf)  # type: ignore[arg-type]
+            places = (np.subtract(own.place(n), first) for (own, n), first in zip(both, firsts))
+            weights = outer(own.weights(number) for own, number in both)
+            out[element][trailing(slice(*place) for place in places)] = result * weights
+        return out
 
-    @property
-    def _fill_steps(self) -> int:
-        return steps_to_cover(min(self._margin, 126 if self.psf.ndim < 3 else 30))
+    def _of_patch(self, pixels: _Pixels, axes: Sequence[_Axis], psf: np.ndarray) -> np.ndarray:
+        extent, valid = tuple(axis.extent for axis in axes), np.isfinite(pixels.data)
+        unit = np.abs(pixels.data[valid]).max(initial=0)
+        if unit == 0 or self.iterations == 0 or not valid[extent].any():
+            return np.where(valid, pixels.data, np.nan)[extent]
+        problem, lowest = self._problem(pixels, axes, psf, unit)
+        found = self.method.solve(problem) if self.method.plain else self._careful(problem)
+        found = background.with_flux_of(problem.data, found, problem.blur, problem.floor)
+        return np.where(valid[extent], np.maximum(found[extent], lowest[extent]) * unit, np.nan)
 
-    @property
-    def depth(self) -> int:
-        return self._margin + atrous.reach(atrous.B3, self._fill_steps)
+    def _careful(self, problem: Problem) -> np.ndarray:
+        """If no object explains most of the data, the PSF is wrong, and that counts as noise."""
+        found = self.method.solve(problem)
+        misfit = np.abs(problem.data - problem.blur(found))
+        allowed = _UNEXPLAINED * problem.noise + _UNFINISHED * np.abs(problem.data - problem.floor)
+        if np.median(misfit / allowed) > 1:
+            noise = np.hypot(problem.noise, _MISFIT_AS_NOISE * np.median(misfit))
+            found = self.method.solve(problem := replace(problem, noise=noise))
+        return pruned(found, problem)
 
-    def _sigma(self, window: Window, block: np.ndarray, noise: BlockNoise) -> np.ndarray:
-        """Per pixel, on the core plus the margin."""
-        if not noise.is_map:
-            lengths = [span.length for span in grown(window, self._margin)]
-            sigma = np.nan_to_num(np.abs(noise.sigma)).astype(block.dtype)
-            return np.broadcast_to(sigma, (*block.shape[: -len(window)], *lengths))
-        sigma = np.broadcast_to(np.abs(noise.sigma), block.shape).astype(block.dtype)
-        return fill(sigma, window, self._fill_steps, self._margin)
+    def _problem(
+        self, pixels: _Pixels, axes: Sequence[_Axis], psf: np.ndarray, unit: float
+    ) -> tuple[Problem, np.ndarray]:
+        """In that `unit`, so that nothing overflows. Also the least that the result may be."""
+        valid, sizes = np.isfinite(pixels.data), [axis.size for axis in axes]
+        modes = ["wrap" if axis.periodic else "reflect" for axis in axes]
+        quietest = np.min(pixels.sigma, where=valid & (pixels.sigma > 0), initial=np.inf)
+        dtype = np.dtype(float) if unit / _DEEP > quietest else pixels.data.dtype
 
-    def deconvolve(
-        self,
-        window: Window,
-        block: np.ndarray,
-        raw: np.ndarray | None,
-        traits: np.ndarray | None = None,
-        *,
-        noise: BlockNoise,
-    ) -> np.ndarray:
-        block, inner = as_float(block), grown(window, self._margin)
-        if noise.step is not None:  # the map is the background's, and sources bring their own
-            above = block if noise.offset is None else block - noise.offset
-            own = np.fmax(noise.sigma, np.sqrt(np.maximum(noise.step * above, 0)))
-            noise = noise._replace(sigma=own, step=None)
-        sigma = self._sigma(window, block, noise)
-        # Of correlated noise, the level at the PSF's size is the one that the gradient sees.
-        factor = noise.factor(self.transform, max(round(np.log2(width(self.psf))) + 2, 1))
-        arrays = [
-            fill(block, window, self._fill_steps, self._margin),
-            np.isfinite(cut(block, window, inner)),
-            sigma if noise.spectrum is None else sigma * np.asarray(factor, block.dtype),
-        ]
-        if self.method.needs_support:
-            within = noise._replace(sigma=sigma) if noise.is_map else noise
-            arrays += self._support(inner, cut(block, window, inner), within)
-        elif raw is not None:
-            arrays.append(fill(as_float(raw), window, self._fill_steps, self._margin))
-        out = np.empty(cut(block, window).shape, block.dtype)
-        side = max(_TILE[len(window)], 4 * self._margin)
-        for element in np.ndindex(block.shape[: -len(window)]):
-            own = [] if traits is None else traits[element].ravel().tolist()
-            for tile, place in subdivided(inner, [side] * len(window)):
-                axes = [self._axis(span) for span in tile]
-                parts = (read(a[element], tile, [[axis.held] for axis in axes]) for a in arrays)
-                out[element][place] = self._tile(axes, own, *parts)
-        return np.where(np.isfinite(cut(block, window)), out, np.nan)
+        def filled(values: np.ndarray) -> np.ndarray:
+            own = np.where(valid, as_float(values, dtype) / unit, np.nan)
+            return fill(own, whole(own.shape, modes), steps_to_cover(_FILL_REACH))
 
-    def _axis(self, span: Span) -> _Axis:
-        """The boundary rule repeats a short axis, and one period may be less than its margins."""
-        length, spare = span.stop - span.start, self._margin - self._spread
-        size = scipy.fft.next_fast_len(length + 2 * self._spread + SEAM, True)
-        if length == span.size and (period := span.period) and period <= size:
-            return _Axis((0, period), slice(None), period, slice(length), periodic=True)
-        held = (span.start - self._margin, span.stop + self._margin)
-        solved = slice(spare, spare + length + 2 * self._spread)
-        return _Axis(held, solved, size, slice(self._spread, self._spread + length))
+        def tile(values: np.ndarray) -> np.ndarray:
+            return periodic(values.astype(dtype), sizes)
 
-    def _support(self, window: Window, block: np.ndarray, noise: BlockNoise) -> list[np.ndarray]:
-        local = whole(block.shape, [span.mode for span in window])
-        details, _ = atrous.planes(
-            np.ascontiguousarray(block), local, self.transform.taps, self.transform.scales
+        data, raw, sigma = map(filled, pixels[:3])
+        precision = float(np.finfo(dtype if np.isfinite(quietest) else np.dtype("f4")).eps)
+        sigma = np.maximum(sigma, _ROUNDING * np.finfo(pixels.data.dtype).eps * np.abs(data))
+        sigma = np.maximum(sigma, _ROUNDING * max(precision, 1e-13))
+        inside = tuple(axis.inside for axis in axes)
+        traits = Traits() if self.method.plain else Survey(psf).traits(raw[inside], valid[inside])
+        psf = narrowed(psf, traits.excess)
+        width, speckles = shape.width(psf), speckle.level(tile(data), psf)
+        noise = np.hypot(tile(sigma), speckles)
+        left = noise if self.method.filter is None else speckles  # in the data
+        calm = speckle.removed(tile(data), left, width, 1)[tuple(map(slice, data.shape))]
+        floor = background.floor(calm, sigma, width, modes)
+        bits = pixels.support
+        support = [] if bits is None else [tile(bits >> j & 1) > 0.5 for j in range(self.scales)]
+        problem = Problem(
+            data=tile(data),
+            raw=tile(raw if self.fits_raw else data),
+            blur=Blur(psf, None if valid.all() else tile(valid), sizes, dtype),
+            floor=tile(np.minimum(floor, 0) if self.method.plain else floor),
+            noise=noise,
+            speckle=speckles,
+            support=support,
+            traits=traits,
+            iterations=self.iterations,
         )
-        levels = noise.levels(local, block, self.transform)
-        return [rules.significant(rules.Plane(*plane)) for plane in zip(details, levels, self.k)]
-
-    def _tile(
-        self,
-        axes: Sequence[_Axis],
-        traits: Sequence[float],
-        data: np.ndarray,
-        valid: np.ndarray,
-        noise: np.ndarray,
-        *more: np.ndarray,
-    ) -> np.ndarray:
-        """`more` is the support for Richardson-Lucy, or else any unfiltered data."""
-        inner, core = tuple(a.solved for a in axes), tuple(a.core for a in axes)
-        unit, shape = np.abs(data).max(), [axis.size for axis in axes]
-        if unit == 0 or self.iterations == 0 or not valid[inner][core].any():
-            return data[inner][core]
-        # In units of the peak nothing overflows, and below 1e-6 of it the FFT's rounding is noise.
-        data, noise = data / unit, np.maximum(noise / unit, 1e-6)
-        base = classic.floor(data, noise, ["wrap" if axis.periodic else "reflect" for axis in axes])
-
-        def wrapped(array: np.ndarray) -> np.ndarray:
-            return periodic(array[inner].astype(data.dtype), shape)
-
-        blur = Blur(self.psf, None if valid[inner].all() else wrapped(valid), shape, data.dtype)
-        tile, noise = wrapped(data), wrapped(noise)
-        lowest = wrapped(base) if self.method.above_background else np.minimum(wrapped(base), 0)
-        support = [wrapped(mask) > 0.5 for mask in more] if self.method.needs_support else []
-        raw = wrapped(more[0] / unit) if more and not support else tile
-        problem = Problem(tile, raw, blur, lowest, noise, support, traits, self.iterations)
-        result = classic.with_flux_of(tile, self.method.solve(problem), blur, lowest)
-        return np.maximum(result[core], np.minimum(base[inner][core], 0)) * unit
+        return problem, np.minimum(floor, 0)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from xwave import _checks
 from xwave.chunked.computing import collect
 from xwave.chunked.graph import Array
+from xwave.chunked.halos import element_numbers
 from xwave.chunked.reductions import reduce_windows, total
 from xwave.chunked.tiling import Argument, Whole
 from xwave.denoising.filtering import thresholds
@@ -23,19 +24,18 @@ from xwave.detection.finding import clutter
 from xwave.detection.records import Sources, joined
 from xwave.detection.search import Search
 from xwave.detection.settings import MAX_APERTURE, MAX_SCALES, SCALES
-from xwave.detection.stars import Star
+from xwave.detection.stars import StarGrid
 from xwave.kernels.empty import Skipping, window_is_gaps
 from xwave.kernels.window import Window
 from xwave.noise.api import noisy
 from xwave.noise.options import NoiseOptions
 from xwave.noise.propagation.noise import Needs, Noise
 from xwave.noise.propagation.pieces import Piece
-from xwave.psf.given import Psf, centred, from_widths
+from xwave.psf.given import Psf, psf_grid
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import Labels, unwrap
-from xwave.transforms.psf import checked_psf
 
 
 @dataclass(frozen=True)
@@ -63,30 +63,23 @@ class _Job:
     arguments: list[Argument]
 
 
-def _star(psf: Psf | None, transform: Atrous) -> Star | None:
+def stars_of(psf: Psf | None, image: xr.DataArray, labels: Labels) -> StarGrid | None:
     """Positions are those of the PSF's centroid, as they are without one."""
-    if psf is None:
-        return None
-    dims = transform.dims
-    star = Star.of(centred(checked_psf(from_widths(psf, dims), dims), recentre=True))
-    if (radius := star.half_light_radius) > 2**transform.scales:
-        raise ValueError(
-            f"the PSF has a half-light radius of {radius:.3g} px, which is too wide for "
-            f"scales={transform.scales}; give more scales"
-        )
-    return star
+    return None if psf is None else StarGrid(psf_grid(psf, image, labels, recentre=True))
 
 
-def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
+def check_aperture(radius: float, ndim: int) -> None:
+    if radius > MAX_APERTURE[ndim]:
+        raise ValueError(f"aperture is a radius of at most {MAX_APERTURE[ndim]}, got {radius}")
+
+
+def _search(image: xr.DataArray, labels: Labels, request: Request, transform: Atrous) -> Search:
     ndim, first, aperture = len(transform.dims), request.first_scale, request.aperture
     if first is not None:
         _checks.whole("first_scale", first, 1, transform.scales)
     if aperture is not None:
         aperture = _checks.number("aperture", aperture, positive=True)
-        if aperture > MAX_APERTURE[ndim]:
-            raise ValueError(
-                f"aperture is a radius of at most {MAX_APERTURE[ndim]}, got {aperture}"
-            )
+        check_aperture(aperture, ndim)
     k = thresholds(request.k, transform.scale_labels, transform.scale_labels)
     _checks.numbers("k", k, positive=True)
     # The finest filter is for undersampled stars, which are of scale 2 beside hot pixels.
@@ -95,8 +88,14 @@ def _search(image: xr.DataArray, request: Request, transform: Atrous) -> Search:
     trusted = not isinstance(request.noise.sigma, str | None)
     # Stated counts are searched as a rate, of which the header knows nothing.
     saturation = math.inf if request.noise.counts else header.saturation(image)
-    zero_point, star = header.zero_point(image, request.zero_point), _star(request.psf, transform)
-    return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation, zero_point, star)
+    zero_point = header.zero_point(image, request.zero_point)
+    psf = stars_of(request.psf, image, labels)
+    if psf and (radius := psf.typical.half_light_radius) > 2**transform.scales:
+        raise ValueError(
+            f"the PSF has a half-light radius of {radius:.3g} px, which is too wide for "
+            f"scales={transform.scales}; give more scales"
+        )
+    return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation, zero_point, psf)
 
 
 def _summed(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
@@ -123,11 +122,10 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     scales = SCALES[ndim] if request.scales is None else request.scales
     _checks.whole("scales", scales, 1, MAX_SCALES[ndim])
     transform = Atrous(labels.dims, request.boundary, scales)
-    search = _search(image, request, transform)
+    search = _search(image, labels, request, transform)
     array, noise, _, counts = noisy(array, labels, transform, options)
     numbers = counts.numbers if counts else ()
     detector, needs = Detector(search), Needs(one_map=True, outliers=not search.hot_pixels)
-    each = (*array.shape[:-ndim], *[1] * ndim)
     shown: Array = np.zeros((1,) * array.ndim)
     if not search.trusted:
         function, arguments, depth = noise.bound(
@@ -136,8 +134,7 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
         shown = reduce_windows(
             function, total, clutter.factors, arguments, transform.modes, depth, len(search.filters)
         )
-    elements = np.arange(math.prod(each)).reshape(each)
-    arguments = [array, Whole(shown), Whole(elements), *numbers]
+    arguments = [array, Whole(shown), Whole(element_numbers(array.shape, ndim)), *numbers]
     return _Job(labels, transform.modes, detector, noise, needs, arguments)
 
 

@@ -154,10 +154,12 @@ class Detector:
         block = as_float(block)
         for tile in _tiles(window, block.shape, self.search.depth + margin):
             frame, factors = tile.frame(block, noise), self._noise_factors(noise, shown, tile)
-            found = pipeline.sources(frame, factors, self.search, tile.core(margin))
+            element, psf = elements[tile.element].item(), self.search.psf
+            stars = psf.seen_from(element, tile.origin) if psf else None
+            found = pipeline.sources(frame, factors, self.search, tile.core(margin), stars)
             if counts:
                 found = _in_units_of_data(found, tile, BlockCounts.of(counts, block.dtype))
-            yield tile, _numbered(found, tile, elements[tile.element].item())
+            yield tile, _numbered(found, tile, element)
 
     def sources(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Sources]:
         found = self._by_tile(0, window, *blocks, noise=noise)

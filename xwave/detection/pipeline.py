@@ -16,10 +16,13 @@ from xwave.detection.fitting.groups import groups
 from xwave.detection.photometry import cores, meter, scatter
 from xwave.detection.records import Fitted, Frame, NoiseFactors, Scene, Seeds, Sources, only
 from xwave.detection.search import Search
+from xwave.detection.stars import StarsAt
 from xwave.kernels.jit import flat
 
 
-def sources(raw: Frame, noise: NoiseFactors, search: Search, core: np.ndarray) -> Sources:
+def sources(
+    raw: Frame, noise: NoiseFactors, search: Search, core: np.ndarray, stars: StarsAt | None = None
+) -> Sources:
     """Those whose seeds lie within `core`: the first place, and the last plus one."""
     frame = cleaning.cleaned(raw, keep_spikes=search.hot_pixels)
     seeds, coarse = found(raw, frame, noise, search)
@@ -32,8 +35,8 @@ def sources(raw: Frame, noise: NoiseFactors, search: Search, core: np.ndarray) -
     if search.crowd_reach:
         rows = blends.without_twins(rows, around, search.crowd_reach)
         rows = blends.split(scene, rows, around, search.crowd_reach)
-    if search.star:
-        rows = points.with_psf_fluxes(scene, rows, seeds, search.star)
+    if search.psf and stars:
+        rows = points.with_psf_fluxes(scene, rows, seeds, stars(seeds.at), search.psf.splines)
 
     own = only(seeds, rows.seed)
     errors = scatter.error_factors(scene, rows, own, noise, search.wing_reach)

@@ -9,7 +9,7 @@ import numpy as np
 from xwave.detection import cleaning, settings
 from xwave.detection.artefacts import halos
 from xwave.detection.finding import bank, merging, nuclei
-from xwave.detection.stars import Star
+from xwave.detection.stars import StarGrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +22,11 @@ class Search:
     aperture: float | None = None
     saturation: float = math.inf
     zero_point: float | None = None
-    star: Star | None = None  # if a PSF was given
+    psf: StarGrid | None = None  # if one was given
 
     @cached_property
     def filters(self) -> list[bank.Filter]:
-        return bank.filters(self.scales, self.ndim, self.star)
+        return bank.filters(self.scales, self.ndim, self.psf.typical if self.psf else None)
 
     @property
     def thresholds(self) -> np.ndarray:

@@ -1,13 +1,15 @@
 """A given PSF, as the detector's stages take it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from xwave.detection.gaussians import FLUX, LOGS, PARAMETERS, RHO
-from xwave.kernels.jit import leaf
+from xwave.kernels.jit import jit, leaf
 from xwave.psf import shape
+from xwave.psf.grid import PsfGrid
 
 _PADDING = 3  # samples of 0, over which the spline falls off
 
@@ -29,6 +31,57 @@ class Star(NamedTuple):
         gaussian[LOGS[-psf.ndim :]] = np.log(widths)
         cube = spline.reshape(-1, *spline.shape[-2:])
         return cls(psf, cube, gaussian, shape.half_light_radius(psf))
+
+
+class Stars(NamedTuple):
+    """By row: the point source that would lie there."""
+
+    shape: np.ndarray
+    half_light_radius: np.ndarray
+    nodes: np.ndarray  # of the grid, round it
+    weights: np.ndarray
+
+
+StarsAt = Callable[[np.ndarray], Stars]  # from places (z, y, x) in a block
+
+
+class StarGrid:
+    """A `Star` at each node of a PSF's grid. Their centroids are their positions."""
+
+    def __init__(self, grid: PsfGrid) -> None:
+        stars = [Star.of(kernel) for kernel in grid.kernels]
+        self.grid, self.typical = grid, Star.of(grid.typical)
+        _, self.splines, self._shapes, self._radii = map(np.array, zip(*stars))
+
+    def at(self, elements: np.ndarray | int, places: np.ndarray) -> Stars:
+        nodes, weights = self.grid.shares(elements, places)
+        shapes = np.einsum("rn,rnp->rp", weights, self._shapes[nodes])
+        return Stars(shapes, (weights * self._radii[nodes]).sum(axis=1), nodes, weights)
+
+    def seen_from(self, element: int, origin: np.ndarray) -> StarsAt:
+        return lambda places: self.at(element, places + origin)
+
+    def widest(self, places: np.ndarray) -> np.ndarray:
+        """The shape at each place, in whichever batch element it is widest."""
+        shapes = self.at(0, places).shape
+        for element in np.unique(self.grid.sets, return_index=True)[1][1:]:
+            own = self.at(element, places).shape
+            wider = own[:, LOGS].sum(axis=1) > shapes[:, LOGS].sum(axis=1)
+            shapes[wider] = own[wider]
+        return shapes
+
+
+@jit
+def spline_between(splines: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """That of one row of `Stars`."""
+    if len(nodes) == 1:
+        return splines[nodes[0]]
+    total = np.zeros(splines[0].size)
+    for n in range(len(nodes)):
+        own = splines[nodes[n]].ravel()
+        for i in range(total.size):
+            total[i] += weights[n] * own[i]
+    return total.reshape(splines.shape[1:])
 
 
 @leaf

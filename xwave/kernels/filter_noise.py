@@ -8,6 +8,8 @@ import scipy.fft
 
 from xwave.kernels.window import outer
 
+MEDIAN_TO_SIGMA = 1.4826  # a Gaussian's σ, over the median of its absolute values
+
 
 class FilterNoise(NamedTuple):
     norm: float

@@ -15,7 +15,7 @@ from xwave.detection.flags import Flag
 from xwave.detection.gaussians import CENTRE_ALONG, FLUX, X, Y, Z
 from xwave.detection.rendering import Cut, ellipsoid, evaluate
 from xwave.detection.samples import inside
-from xwave.detection.stars import star_at
+from xwave.detection.stars import spline_between, star_at
 from xwave.kernels.jit import jit, leaf
 from xwave.measurement import settings
 from xwave.measurement.profiles import Profiles
@@ -29,8 +29,19 @@ class Picture(NamedTuple):
     image: np.ndarray
     rms: np.ndarray  # as stated; else 1
     saturation: float
-    spline: np.ndarray  # of a given PSF; else empty
     ndim: int
+
+
+class Splines(NamedTuple):
+    """Those at the nodes of a given PSF; and by row, the nodes round it and their weights."""
+
+    of_nodes: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def none(cls, rows: int) -> "Splines":
+        return cls(np.empty((1, 0, 0, 0)), np.zeros((rows, 1), np.int64), np.ones((rows, 1)))
 
 
 class Amplitudes(NamedTuple):
@@ -45,8 +56,14 @@ class Amplitudes(NamedTuple):
 
 
 @jit
-def unit_profile(
-    picture: Picture, known: Profiles, row: int, at: np.ndarray, places: np.ndarray, out: np.ndarray
+def _unit_profile(
+    spline: np.ndarray,
+    ndim: int,
+    known: Profiles,
+    row: int,
+    at: np.ndarray,
+    places: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Into the first row of `out`: that row's profile at these offsets from `at`. It spoils two."""
     count, values, spare = places.shape[1], out[0], out[1:]
@@ -55,13 +72,13 @@ def unit_profile(
         shape = part.copy()
         for axis in range(3):
             shape[CENTRE_ALONG[axis]] += known.at[row, axis] - at[axis]
-        if picture.spline.size:
+        if spline.size:
             for i in range(count):
                 z, y, x = places[0, i] - shape[Z], places[1, i] - shape[Y], places[2, i] - shape[X]
-                values[i] = star_at(picture.spline, z, y, x)[0]
+                values[i] = star_at(spline, z, y, x)[0]
             return
         if shape[FLUX]:
-            evaluate(shape, places, count, picture.ndim, spare, False)
+            evaluate(shape, places, count, ndim, spare, False)
             for i in range(count):
                 values[i] += shape[FLUX] * spare[0, i]
 
@@ -162,7 +179,9 @@ def _solve(
 
 
 @jit
-def _fit(picture: Picture, known: Profiles, members: np.ndarray, cut: Cut, out: Amplitudes) -> None:
+def _fit(
+    picture: Picture, known: Profiles, members: np.ndarray, psf: Splines, cut: Cut, out: Amplitudes
+) -> None:
     ndim, room = picture.ndim, np.empty((3, (2 * cut.reach + 1) ** picture.ndim))
     for r in range(len(members)):
         group = members[r][members[r] >= 0]
@@ -175,16 +194,17 @@ def _fit(picture: Picture, known: Profiles, members: np.ndarray, cut: Cut, out: 
         for axis in range(ndim):
             for i in range(count):
                 rows[1 + axis, i] = places[2 - axis, i] - shape[CENTRE_ALONG[2 - axis]]
+        spline = spline_between(psf.of_nodes, psf.nodes[r], psf.weights[r])
         for g in range(len(group)):
-            unit_profile(picture, known, group[g], at, places, rows[ndim + 1 + g :])
+            _unit_profile(spline, ndim, known, group[g], at, places, rows[ndim + 1 + g :])
         _solve(picture, at, places, rows, out, r)
 
 
-def amplitudes(picture: Picture, known: Profiles, members: np.ndarray) -> Amplitudes:
+def amplitudes(picture: Picture, known: Profiles, members: np.ndarray, psf: Splines) -> Amplitudes:
     """Of the first in each row of `members`, which numbers those of `known`; −1 fills it up."""
     flux, variance, photons, sky, scatter = np.full((5, len(members)), np.nan)
     out = Amplitudes(flux, variance, photons, sky, scatter, np.zeros(len(members), np.int64))
     if (members >= 0).any():
         cut = Cut(settings.STAMP, settings.STAMP_RIM, settings.WIDEST_STAMP[picture.ndim])
-        _fit(picture, known, members, cut, out)
+        _fit(picture, known, members, psf, cut, out)
     return out

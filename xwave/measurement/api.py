@@ -1,6 +1,5 @@
 """`measure` and `model`: from the user's catalogue to a table of fluxes, or to an image."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,26 +12,24 @@ from numpy.typing import ArrayLike
 from xwave import _checks
 from xwave.chunked.boxes import on_boxes
 from xwave.chunked.graph import Array, is_lazy
-from xwave.chunked.halos import map_windows
+from xwave.chunked.halos import element_numbers, map_windows
 from xwave.chunked.tiling import Whole
-from xwave.detection.api import checked_dims
+from xwave.detection.api import check_aperture, checked_dims, stars_of
 from xwave.detection.catalogue import header
 from xwave.detection.catalogue.table import Columns, labelled
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.records import joined, only
-from xwave.detection.settings import MAX_APERTURE
-from xwave.detection.stars import Star
+from xwave.detection.stars import StarGrid
 from xwave.kernels.window import float_type
 from xwave.measurement import columns, drawing, errors, forced, places
 from xwave.measurement.forced import Measurements, Method
 from xwave.measurement.profiles import Profiles, has_shapes, profiles
 from xwave.noise import given
 from xwave.noise.options import Sigma
-from xwave.psf.given import Psf, centred, from_widths
+from xwave.psf.given import Psf
 from xwave.transforms.axes import Dims
 from xwave.transforms.labels import Labels, unwrap
-from xwave.transforms.psf import checked_psf
 
 
 @dataclass(frozen=True)
@@ -50,25 +47,19 @@ class _Listed(NamedTuple):
 
     array: Array
     labels: Labels
-    star: Star | None
+    psf: StarGrid | None
     centres: np.ndarray
     known: Profiles
 
     @property
     def elements(self) -> np.ndarray:
-        """The number of each batch element, in a shape that broadcasts against the image."""
-        ndim = len(self.labels.dims)
-        shape = (*self.array.shape[:-ndim], *[1] * ndim)
-        return np.arange(math.prod(shape)).reshape(shape)
+        return element_numbers(self.array.shape, len(self.labels.dims))
 
 
 def _listed(image: xr.DataArray, table: pd.DataFrame, psf: Psf | None, dims: Dims) -> _Listed:
     array, labels = unwrap(image, dims := checked_dims(image, dims))
-    star = None
-    if psf is not None:
-        star = Star.of(centred(checked_psf(from_widths(psf, dims), dims), recentre=True))
-    centres = places.centres(table, image, dims)
-    return _Listed(array, labels, star, centres, profiles(table, centres, len(dims), star))
+    grid, centres = stars_of(psf, image, labels), places.centres(table, image, dims)
+    return _Listed(array, labels, grid, centres, profiles(table, centres, len(dims), grid))
 
 
 def _batch_labels(table: pd.DataFrame, labels: Labels) -> dict[object, pd.Series]:
@@ -82,8 +73,7 @@ def _apertures(aperture: ArrayLike | None, ndim: int) -> dict[str, float]:
     if aperture is None:
         return {}
     radii = _checks.numbers("aperture", aperture, positive=True).tolist()
-    if max(radii, default=0) > MAX_APERTURE[ndim]:
-        raise ValueError(f"aperture is a radius of at most {MAX_APERTURE[ndim]}, got {max(radii)}")
+    check_aperture(max(radii, default=0), ndim)
     if not np.ndim(aperture):
         return {"flux_aperture": radii[0]}
     return {f"flux_aperture_{radius:g}": radius for radius in radii}
@@ -134,7 +124,7 @@ def measure(
         )
     if request.gain is not None:
         _checks.number("gain", request.gain, positive=True)
-    listed = array, labels, star, centres, known = _listed(image, table, request.psf, request.dims)
+    listed = array, labels, psf, centres, known = _listed(image, table, request.psf, request.dims)
     ndim, zero_point = len(labels.dims), header.zero_point(image, request.zero_point)
     apertures = _apertures(request.aperture, ndim)
     rms: Array = np.ones((1,) * array.ndim)
@@ -148,7 +138,7 @@ def measure(
     members, touching = forced.neighbours(known, centres, sheets, ndim)
     sizes = (1, *array.shape[-ndim:])[-3:]
     on_image = np.isfinite(centres).all(axis=1) & ((known.at >= 0) & (known.at < sizes)).all(axis=1)
-    method = Method(ndim, tuple(apertures.values()), header.saturation(image), star)
+    method = Method(ndim, tuple(apertures.values()), header.saturation(image), psf)
     chunks = array.chunks[-ndim:] if is_lazy(array) else forced.tiles_of(array.shape[-ndim:])
     boxes = list(forced.boxes(method, known, centres, members, np.flatnonzero(on_image), chunks))
     results = on_boxes(boxes, [array, rms, listed.elements], "measuring", progress) if boxes else []
@@ -193,7 +183,7 @@ def model(image: xr.DataArray, table: pd.DataFrame, psf: Psf | None, dims: Dims)
             "the catalogue needs flux, and either a, b and theta as from detect, or psf=; "
             f"its columns are {[*map(str, table.columns)]}"
         )
-    listed = array, labels, star, _, known = _listed(image, table, psf, dims)
+    listed = array, labels, grid, _, known = _listed(image, table, psf, dims)
     shapes = np.concatenate([known.core, known.wings])
     shapes[:, FLUX] *= np.tile(flux, 2)
     rows = drawing.packed(
@@ -203,5 +193,5 @@ def model(image: xr.DataArray, table: pd.DataFrame, psf: Psf | None, dims: Dims)
     rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
     arguments = [array, Whole(listed.elements), Whole(rows[(None,) * (array.ndim - 2)])]
     modes, dtype = ["mirror"] * len(labels.dims), float_type(array.dtype)
-    drawn = map_windows(partial(drawing.of_block, star), arguments, modes, 0, dtype)
+    drawn = map_windows(partial(drawing.of_block, grid), arguments, modes, 0, dtype)
     return labels.of_differences().image(drawn)

@@ -12,12 +12,12 @@ from xwave.chunked.boxes import Box
 from xwave.detection import settings as detection
 from xwave.detection.gaussians import LOGS
 from xwave.detection.records import joined, only, spread_over
-from xwave.detection.stars import Star
+from xwave.detection.stars import StarGrid
 from xwave.kernels.grid import Chunks, by_key, regular
 from xwave.kernels.jit import flat
 from xwave.kernels.window import as_float
 from xwave.measurement import settings
-from xwave.measurement.amplitudes import Amplitudes, Picture, amplitudes
+from xwave.measurement.amplitudes import Amplitudes, Picture, Splines, amplitudes
 from xwave.measurement.profiles import Profiles
 from xwave.measurement.rings import Rings, outer_radius, rings
 from xwave.measurement.sums import Sums, sums
@@ -37,6 +37,7 @@ class _Targets(NamedTuple):
     """The rows in one box, whose origin their places are counted from."""
 
     row: np.ndarray
+    place: np.ndarray  # this alone is counted from the image's
     at: np.ndarray
     offset: np.ndarray
     inner: np.ndarray  # the radius of the ring
@@ -48,7 +49,7 @@ class Method:
     ndim: int
     radii: tuple[float, ...]
     saturation: float
-    star: Star | None
+    psf: StarGrid | None
 
     def of_box(
         self,
@@ -59,20 +60,25 @@ class Method:
         elements: np.ndarray,
     ) -> Measurements:
         block, found = as_float(block), []
-        spline = self.star.spline if self.star else np.empty((0, 0, 0))
         shape = (1, *block.shape[-self.ndim :])[-3:]
         for element in np.ndindex(block.shape[: -self.ndim]):
             own = np.broadcast_to(rms.astype(block.dtype), block.shape)[element]
             own = spread_over(own.reshape(shape) if any(own.strides) else own.flat[0], shape)
             image = flat(block[element]).reshape(shape)
-            picture = Picture(image, own, self.saturation, spline, self.ndim)
+            picture = Picture(image, own, self.saturation, self.ndim)
             ring = rings(image, targets.at, targets.inner, self.ndim)
-            fit = amplitudes(picture, known, targets.members)
+            number = elements[element].item()
+            fit = amplitudes(picture, known, targets.members, self._splines(number, targets))
             within = sums(picture, targets.at, targets.offset, self.radii, ring)
             ring = ring._replace(level=ring.level + (ring.slope * targets.offset).sum(axis=1))
-            number = np.full(len(targets.row), elements[element].item())
-            found.append(Measurements(targets.row, number, ring, fit, within))
+            numbers = np.full(len(targets.row), number)
+            found.append(Measurements(targets.row, numbers, ring, fit, within))
         return joined(found)
+
+    def _splines(self, element: int, targets: _Targets) -> Splines:
+        if self.psf is None:
+            return Splines.none(len(targets.row))
+        return Splines(self.psf.splines, *self.psf.grid.shares(element, targets.place))
 
 
 def widths_of(known: Profiles, ndim: int) -> np.ndarray:
@@ -130,7 +136,7 @@ def boxes(
         high = np.minimum((at + reach[own, None]).max(axis=0) + 1, sizes).astype(int)
         involved = np.unique(members[own][members[own] >= 0])
         local = np.where(members[own] >= 0, np.searchsorted(involved, members[own]), -1)
-        targets = _Targets(own, at - low, centres[own] - at, inner[own], local)
+        targets = _Targets(own, at, at - low, centres[own] - at, inner[own], local)
         theirs = only(known, involved)
         function = partial(method.of_box, targets, theirs._replace(at=theirs.at - low))
         yield Box(list(zip(low.tolist(), high.tolist()))[-ndim:], function)

@@ -17,7 +17,7 @@ from xwave.detection.gaussians import (
     RHO,
     size_of,
 )
-from xwave.detection.stars import Star
+from xwave.detection.stars import StarGrid
 from xwave.measurement import columns, places, settings
 
 
@@ -76,11 +76,11 @@ def _wing_widths(share: np.ndarray, half_light: np.ndarray, ndim: int) -> np.nda
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def profiles(table: pd.DataFrame, centres: np.ndarray, ndim: int, star: Star | None) -> Profiles:
-    """With a `star`, the cores are its Gaussian, and stand only for its size."""
+def profiles(table: pd.DataFrame, centres: np.ndarray, ndim: int, psf: StarGrid | None) -> Profiles:
+    """With a `psf`, the cores are its Gaussian, and stand only for its size."""
     share, widths = np.ones((2, len(table)))
-    if star:
-        core = np.tile(star.shape, (len(table), 1))
+    if psf:
+        core = psf.widest(centres)
     elif not has_shapes(table):
         core = np.full((len(table), PARAMETERS), np.nan)
     else:

@@ -7,10 +7,9 @@ import numpy as np
 
 from xwave.detection.fitting.algebra import dot, factorise, solve
 from xwave.detection.samples import Point, point, value_at
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import jit, leaf
 from xwave.measurement import settings
-
-_MEDIAN_TO_SIGMA = 1.4826
 
 
 class Rings(NamedTuple):
@@ -49,7 +48,7 @@ def _start(values: np.ndarray) -> tuple[float, float]:
     """A level and a σ that sources cannot spoil. Few counts have no median deviation."""
     few = values[:: max(len(values) // settings.FIRST_SAMPLES, 1)].copy()
     level = np.median(few)
-    sigma = _MEDIAN_TO_SIGMA * np.median(np.abs(few - level))
+    sigma = MEDIAN_TO_SIGMA * np.median(np.abs(few - level))
     return level, sigma if sigma else np.inf
 
 

@@ -1,10 +1,50 @@
-"""What follows from a centred PSF alone: its size, its core, and its separable parts."""
+"""What follows from a centred PSF alone: its size, its noise, its core and its separable parts."""
+
+import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
+
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 
 _ROUNDS = 30
 _LEAST_VARIANCE = 0.1  # px²: a narrower weight would see one sample alone
 _LEFT_OUT = 1e-3  # of a kernel's energy, by its separable parts
+
+
+def width(psf: np.ndarray) -> float:
+    """The σ of the Gaussian that passes as much noise."""
+    return float(np.sum(psf**2) ** (-1 / psf.ndim) / math.sqrt(4 * math.pi))
+
+
+def reach(psf: np.ndarray, axis: int, left_out: float) -> int:
+    """How far from its middle all of it lies but that share. Negative samples count too."""
+    light = np.abs(np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).sum(axis=1))
+    outside = np.cumsum(light + light[::-1])[: len(light) // 2]
+    return len(light) // 2 - int((outside < left_out).sum())
+
+
+def trimmed(psf: np.ndarray) -> np.ndarray:
+    """Without the outer samples that hold under a millionth of it."""
+    halves = [reach(np.abs(psf), axis, 1e-6) for axis in range(psf.ndim)]
+    psf = psf[tuple(slice(n // 2 - half, n // 2 + half + 1) for n, half in zip(psf.shape, halves))]
+    return psf / psf.sum()
+
+
+def way_out(sizes: Sequence[int]) -> np.ndarray:
+    """For each sample: from 0 in the middle to 1 on the edge."""
+    return functools.reduce(np.maximum, np.ix_(*(np.abs(np.linspace(-1, 1, n)) for n in sizes)))
+
+
+def noise(psf: np.ndarray) -> float:
+    """The σ of a sample of its outer half, where it is smooth but for that. Zeros are padding."""
+    rough = psf - ndimage.uniform_filter(psf, 3, mode="mirror")
+    rough = rough[(way_out(psf.shape) > 0.5) & (psf != 0)]
+    # Wings curve one way. Noise goes both ways.
+    is_noisy = rough.size and np.mean(rough > 0) > 0.3
+    return float(np.median(np.abs(rough))) * MEDIAN_TO_SIGMA if is_noisy else 0.0
 
 
 def offsets(psf: np.ndarray) -> np.ndarray:
@@ -31,10 +71,10 @@ def half_light_radius(psf: np.ndarray) -> float:
     return float(np.interp(psf.sum() / 2, np.maximum.accumulate(within), radii))
 
 
-def core(psf: np.ndarray, reach: int) -> np.ndarray:
-    """Within `reach` of its middle, without negative samples, and with a sum of 1."""
-    own = np.maximum(np.pad(psf, reach), 0)
-    own = own[tuple(slice(n // 2 - reach, n // 2 + reach + 1) for n in own.shape)]
+def core(psf: np.ndarray, half: int) -> np.ndarray:
+    """Within `half` samples of its middle, without negative samples, and with a sum of 1."""
+    own = np.maximum(np.pad(psf, half), 0)
+    own = own[tuple(slice(n // 2 - half, n // 2 + half + 1) for n in own.shape)]
     return own / own.sum()
 
 

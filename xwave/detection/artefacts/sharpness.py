@@ -6,7 +6,7 @@ from xwave.detection import settings
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import axes_of
 from xwave.detection.records import Sources, only
-from xwave.detection.stars import Star
+from xwave.detection.stars import Stars
 from xwave.kernels.grid import by_key
 
 
@@ -45,8 +45,8 @@ def _local_star_widths(found: Sources) -> np.ndarray:
     return width
 
 
-def are_sharp(found: Sources, star: Star | None) -> np.ndarray:
+def are_sharp(found: Sources, stars: Stars | None) -> np.ndarray:
     """Without a PSF the stars' width is a guess. Then a row must also be sharp beside a pixel."""
-    width = axes_of(star.shape[None])[1] if star else _local_star_widths(found)
+    width = axes_of(stars.shape)[1] if stars else _local_star_widths(found)
     limit = width * np.exp(-settings.SHARPER - settings.SHARP_BY_CHANCE / found.significance)
-    return axes_of(found.shape)[1] < (limit if star else np.minimum(limit, settings.SHARP))
+    return axes_of(found.shape)[1] < (limit if stars else np.minimum(limit, settings.SHARP))

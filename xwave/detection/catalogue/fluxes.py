@@ -10,10 +10,11 @@ from xwave.detection.flags import Flag
 from xwave.detection.gaussians import FLUX, size_of
 from xwave.detection.photometry.sizes import of_gaussians
 from xwave.detection.records import Sources, joined, only
-from xwave.detection.stars import Star
+from xwave.detection.stars import Stars
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.grid import by_key
 
-_MEDIAN_TO_SIGMA, _ERROR_OF_MEDIAN = 1.48, 1.25
+_ERROR_OF_MEDIAN = 1.25  # over that of a mean
 
 
 class Fluxes(NamedTuple):
@@ -56,7 +57,7 @@ def _wings_of_stars(found: Sources, ndim: int) -> _StarWings:
     if len(stars := _best_stars(found, sizes, np.isfinite(excess))) < settings.FEWEST_STARS:
         return _StarWings.none(len(core))
     typical = np.median(excess[stars])
-    spread = _MEDIAN_TO_SIGMA * np.median(np.abs(excess[stars] - typical))
+    spread = MEDIAN_TO_SIGMA * np.median(np.abs(excess[stars] - typical))
     by_chance = np.median(np.nan_to_num(found.total_error / core)[stars])
     error = _ERROR_OF_MEDIAN * max(spread, by_chance) / math.sqrt(len(stars) - 1)
     if abs(typical) < max(settings.WINGED * error, settings.LEAST_WINGS):
@@ -78,7 +79,7 @@ def _differs(found: Sources, flux: np.ndarray, error: np.ndarray) -> np.ndarray:
     return (found.total > 0) & (np.abs(found.total - flux) > limit)
 
 
-def fluxes(found: Sources, ndim: int, star: Star | None) -> Fluxes:
+def fluxes(found: Sources, ndim: int, points: Stars | None) -> Fluxes:
     """The fit's, unless the curve of growth shows it to be wrong or is about as precise."""
     stars = joined([_wings_of_stars(only(found, rows), ndim) for rows in by_key(found.element)])
     core, wings, wings_error = found.shape[:, FLUX], *(stars.is_star * each for each in stars[:2])
@@ -94,10 +95,10 @@ def fluxes(found: Sources, ndim: int, star: Star | None) -> Fluxes:
         np.where(grown, found.half_light_radius, of_gaussians(found.shape, wings, ndim)),
         biased=~grown & stars.is_wider & (stars.share * core > error),
     )
-    return _with_points(result, found, star) if star else result
+    return _with_points(result, found, points) if points else result
 
 
-def _with_points(others: Fluxes, found: Sources, star: Star) -> Fluxes:
+def _with_points(others: Fluxes, found: Sources, stars: Stars) -> Fluxes:
     """A source with a star's core may still be a galaxy, whose curve then shows much more."""
     flux, error = found.psf_flux, found.psf_flux_error
     more = _differs(found, flux, error) & (found.total > settings.MORE_THAN_POINT * flux)
@@ -106,6 +107,6 @@ def _with_points(others: Fluxes, found: Sources, star: Star) -> Fluxes:
     return Fluxes(
         np.where(is_point, flux, others.flux),
         np.where(is_point, error, others.error),
-        np.where(is_point, star.half_light_radius, others.half_light_radius),
+        np.where(is_point, stars.half_light_radius, others.half_light_radius),
         others.biased & ~is_point,
     )

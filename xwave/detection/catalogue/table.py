@@ -26,9 +26,10 @@ def _columns(found: Sources, centre: np.ndarray, search: Search, periods: Sequen
     ndim, (a, b, theta) = search.ndim, axes_of(found.shape)
     found = hosts.with_light_counted_once(found, periods)
     found = hosts.with_one_top_a_mound(found, search.mound_reach, periods)
-    light, axes = fluxes(found, ndim, search.star), dict(zip("xyz"[:ndim], (2, 1, 0)))
+    stars = search.psf.at(found.element, found.at) if search.psf else None
+    light, axes = fluxes(found, ndim, stars), dict(zip("xyz"[:ndim], (2, 1, 0)))
     flags = found.flags | Flag.POOR_FIT.value * (light.biased | (light.error > light.flux))
-    flags |= Flag.SHARP.value * are_sharp(found, search.star)
+    flags |= Flag.SHARP.value * are_sharp(found, stars)
     columns = {name: centre[:, axis] for name, axis in axes.items()} | {
         "flux": light.flux,
         "flux_error": light.error,

@@ -8,9 +8,10 @@ from xwave.detection import settings
 from xwave.detection.finding.bank import LINES, Probe
 from xwave.detection.finding.sky import levelled
 from xwave.detection.samples import Point, Vector, value_at
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import leaf
 
-_MEDIAN_ABSOLUTE = 0.6745  # σ
+_MEDIAN_ABSOLUTE = 1 / MEDIAN_TO_SIGMA  # σ
 _FOUR_WAYS = ((0.0, 1.0), (1.0, 0.0), (0.7, 0.7), (0.7, -0.7))
 
 

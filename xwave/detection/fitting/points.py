@@ -11,7 +11,7 @@ from xwave.detection.fitting.stamps import Stamp, gather, guesses
 from xwave.detection.gaussians import CENTRE, CENTRE_ALONG, FLUX, LOGS, PARAMETERS, X, Y, Z, size_of
 from xwave.detection.records import Fitted, Scene, Seeds, only
 from xwave.detection.rendering import evaluate
-from xwave.detection.stars import Star, star_at
+from xwave.detection.stars import Stars, spline_between, star_at
 from xwave.kernels.jit import jit, leaf
 
 
@@ -20,6 +20,7 @@ class _Members(NamedTuple):
 
     shape: np.ndarray  # relative to its seed; the flux is NaN where there is no member
     is_point: np.ndarray
+    star: Stars  # by source; its members lie so near as to share it
 
 
 class _Results(NamedTuple):
@@ -28,10 +29,9 @@ class _Results(NamedTuple):
     centre: np.ndarray
 
 
-def are_points(shapes: np.ndarray, significance: np.ndarray, star: Star) -> np.ndarray:
+def are_points(shapes: np.ndarray, significance: np.ndarray, stars: Stars, ndim: int) -> np.ndarray:
     """Whether these Gaussians are no wider than the PSF's, as far as their noise shows."""
-    ndim = star.psf.ndim
-    excess = np.log(size_of(shapes, ndim) / size_of(star.shape[None], ndim))
+    excess = np.log(size_of(shapes, ndim) / size_of(stars.shape, ndim))
     with np.errstate(divide="ignore"):
         tolerance = settings.POINT_ALIKE + settings.SIZE_BY_CHANCE / significance
     return (excess < tolerance) & (excess > -tolerance - settings.SHARPER)
@@ -80,13 +80,14 @@ def _step(
 
 @jit
 def _fit(
-    scene: Scene, rows: Fitted, members: _Members, spline: np.ndarray, stamp: Stamp, out: _Results
+    scene: Scene, rows: Fitted, members: _Members, splines: np.ndarray, stamp: Stamp, out: _Results
 ) -> None:
     for r in range(len(rows.at)):
         s, shapes = rows.group[r, 0], members.shape[r]
         group = np.zeros(((rows.group[r] >= 0).sum(), PARAMETERS))
         guesses(scene, s, rows.group[r], group)
         count = gather(scene, s, rows.fit.shape[r], group, rows.ceiling[r], stamp)
+        spline = spline_between(splines, members.star.nodes[r], members.star.weights[r])
         for _ in range(settings.POINT_STEPS):
             flux, error = _step(spline, shapes, members.is_point[r], stamp, count)
         out.flux[r], out.flux_error[r] = flux * scene.noise[s], error * scene.noise[s]
@@ -95,7 +96,7 @@ def _fit(
 
 
 def _members(
-    rows: Fitted, chosen: np.ndarray, points: np.ndarray, seeds: Seeds, star: Star
+    rows: Fitted, chosen: np.ndarray, points: np.ndarray, seeds: Seeds, stars: Stars, ndim: int
 ) -> _Members:
     """The parts of a blend share a seed, and lie next to each other in `rows`."""
     parts = chosen[:, None] + [0, -2, -1, 1, 2]
@@ -108,22 +109,28 @@ def _members(
     shapes = np.concatenate([rows.fit.shape[parts], theirs], axis=1)
     shapes[..., FLUX] = np.where(np.c_[is_part, others >= 0], 1, np.nan)
     # A first guess says less of a width than a fit does.
-    alike = are_points(seeds.shape, np.minimum(seeds.significance, settings.GUESS_TRUST), star)
-    return _Members(shapes, np.c_[is_part & points[parts], alike[others] & (others >= 0)])
+    trust = np.minimum(seeds.significance, settings.GUESS_TRUST)
+    alike = are_points(seeds.shape, trust, stars, ndim)
+    is_point = np.c_[is_part & points[parts], alike[others] & (others >= 0)]
+    return _Members(shapes, is_point, only(stars, rows.seed[chosen]))
 
 
-def with_psf_fluxes(scene: Scene, rows: Fitted, seeds: Seeds, star: Star) -> Fitted:
+def with_psf_fluxes(
+    scene: Scene, rows: Fitted, seeds: Seeds, stars: Stars, splines: np.ndarray
+) -> Fitted:
     """And without the rows that prove to be only the wings of the stars under them.
 
     A saturated source counts as a point, since its wings still show its flux. One on a curved sky
-    keeps its Gaussian, whose fit allowed for that.
+    keeps its Gaussian, whose fit allowed for that. `stars` has a row for each seed.
     """
-    points = are_points(rows.fit.shape, rows.significance, star) | np.isfinite(rows.ceiling)
+    points = are_points(rows.fit.shape, rows.significance, only(stars, rows.seed), scene.ndim)
+    points |= np.isfinite(rows.ceiling)
     chosen = np.flatnonzero((points | rows.touching) & ~rows.curved)
-    own, members = only(rows, chosen), _members(rows, chosen, points, seeds, star)
-    own.fit.shape[:, LOGS] = np.maximum(own.fit.shape[:, LOGS], star.shape[LOGS])  # for the stamp
+    own, members = only(rows, chosen), _members(rows, chosen, points, seeds, stars, scene.ndim)
+    # The stamp must hold a star.
+    own.fit.shape[:, LOGS] = np.maximum(own.fit.shape, members.star.shape)[:, LOGS]
     out = _Results(np.empty(len(chosen)), np.empty(len(chosen)), np.empty((len(chosen), 3)))
-    _fit(scene, own, members, star.spline, Stamp.room_for(scene, members.shape.shape[1]), out)
+    _fit(scene, own, members, splines, Stamp.room_for(scene, members.shape.shape[1]), out)
     explained = out.flux < settings.OWN_SOURCE * own.fit.shape[:, FLUX]
     only_wings = chosen[explained & ~points[chosen] & members.is_point.any(axis=1)]
     good = points[chosen] & (out.flux > 0)

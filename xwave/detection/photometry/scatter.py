@@ -12,10 +12,10 @@ import numpy as np
 from xwave.detection import settings
 from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, peaks_of
 from xwave.detection.records import Fitted, NoiseFactors, Scene, Seeds, only
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import jit, leaf
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(settings.SCATTER_PLACES) / settings.SCATTER_PLACES)
-_MEDIAN_TO_SIGMA = 1.48
 
 
 class ErrorFactors(NamedTuple):
@@ -138,7 +138,7 @@ def _measured(scene: Scene, rows: Fitted, reach: int) -> np.ndarray:
     expected = sky + (own + scene.step[which] * peaks) / 3
     # Beside a bright star, the median is that of the places as far from it as the source is.
     both = sums.flux, np.c_[sums.down, sums.across]
-    seen = np.array([_MEDIAN_TO_SIGMA * _medians(np.abs(each)) for each in both])
+    seen = np.array([MEDIAN_TO_SIGMA * _medians(np.abs(each)) for each in both])
     with np.errstate(invalid="ignore", divide="ignore"):
         found = np.sqrt(1 + np.c_[[*settings.SCATTER_TRUST]] * (seen**2 - sky) / expected)
     return np.where(np.isfinite(found), found, 1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.kernels import atrous
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import flat, jit
 from xwave.kernels.window import Window, cut, padded, trailing, whole
 from xwave.transforms.atrous import noise_levels
@@ -160,7 +161,7 @@ def _clip(bins: np.ndarray, counts: np.ndarray) -> float:
     middle = np.searchsorted(np.cumsum(counts), total / 2)
     # Noise below one count shows as rare steps of one count, which are not outliers.
     least = _ONE_COUNT if on_lattice > 0.75 * total and zeros < 0.7 * total else 0.0
-    sigma = high[middle] / 0.6745 if bins[middle] else 0.0
+    sigma = high[middle] * MEDIAN_TO_SIGMA if bins[middle] else 0.0
     for _ in range(200):
         limit = max(_CLIP * sigma, least)
         if limit == 0:

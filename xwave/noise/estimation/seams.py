@@ -14,13 +14,13 @@ import numpy as np
 from scipy import ndimage
 
 from xwave.kernels import atrous
+from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import jit
 from xwave.noise import settings
 from xwave.noise.estimation import patches
 from xwave.noise.estimation.level import Field
 from xwave.noise.settings import BLOCK_SIDE
 
-_MAD = 0.6745  # the median of a Gaussian's absolute value
 _STRETCH = 4  # blocks: a seam starts and ends at a multiple of these
 
 
@@ -61,7 +61,9 @@ def _jumps(blocks: np.ndarray) -> np.ndarray:
         beside = np.nan_to_num([own[:-4], own[4:]])
         own[2:-2] -= np.median([*beside, np.zeros_like(beside[0])], axis=0)
     known = np.abs(jumps[np.isfinite(jumps)])
-    typical = max(np.median(known) / _MAD if known.size else 0, settings.LEAST_JUMP_ERROR)
+    typical = max(
+        np.median(known) * MEDIAN_TO_SIGMA if known.size else 0, settings.LEAST_JUMP_ERROR
+    )
     return np.nan_to_num(jumps) / typical
 
 
@@ -185,7 +187,7 @@ def _most_jump(features: list[np.ndarray], one: np.ndarray, other: np.ndarray) -
         # A slope makes the far jump some times the near one, and this takes that out.
         jumps = (near + settings.SLOPE_SHARE * (near - far))[known]
         jump = np.median(jumps)
-        scatter = np.median(np.abs(jumps - jump)) / _MAD
+        scatter = np.median(np.abs(jumps - jump)) * MEDIAN_TO_SIGMA
         error = scatter / math.sqrt(jumps.size / settings.CONTRAST_LENGTH ** (one.ndim - 1))
         if abs(jump) > max(settings.LEAST_JUMP, settings.JUMP_IN_ERRORS * error):
             return math.inf

@@ -13,7 +13,7 @@ from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import OwnWindow
 from xwave.kernels.window import Window, as_float, assemble, by_piece, cut, float_type, grown
 from xwave.noise import typical
-from xwave.noise.cells import Grid
+from xwave.noise.cells import Grid, revised
 from xwave.noise.propagation import maps
 from xwave.noise.propagation.levels import BlockNoise
 from xwave.noise.propagation.noise import Arrays, Needs, Noise, Supply
@@ -131,6 +131,9 @@ class Measured(Noise):
         cells = OwnWindow(self.cells, partial(self.grid.under, depth * needs.one_map))
         pieces = partial(_pieces, self.grid, depth, needs)
         return Supply(pieces, [self.image, cells], depth + maps.REACH)
+
+    def revised(self, change: Callable[[Model], Model]) -> "Measured":
+        return replace(self, cells=revised(self.cells, change))
 
     def _may_have(self, test: Callable[[Model], bool]) -> bool:
         return is_lazy(self.cells) or any(test(m) for c in self.cells.flat for m in c.models)

@@ -16,6 +16,7 @@ from xwave.kernels.empty import keeping_gaps
 from xwave.kernels.window import Window, compact
 from xwave.noise.propagation.levels import BlockNoise
 from xwave.noise.propagation.pieces import Piece, by_correlation, part_of, pasted
+from xwave.noise.records import Model
 from xwave.transforms.moments import moments
 
 Join = Callable[[Window, Iterable[tuple[Piece, Any]]], Any]
@@ -84,6 +85,10 @@ class Noise(ABC):
     @abstractmethod
     def may_be_counts(self) -> bool:
         """Lazily that is not known."""
+
+    def revised(self, change: Callable[[Model], Model]) -> "Noise":
+        """With each frame's model changed, if it was measured."""
+        return self
 
     def bound(
         self,
