@@ -84,11 +84,12 @@ def varying() -> None:
     image = xr.DataArray(data.astype("f4"), dims=["y", "x"])
     grid = xr.DataArray([gaussian(x) for x in nodes], {"x": nodes}, ["x", "psf_y", "psf_x"])
     result = image.wavelet.deconvolve(grid)
-    for start in range(0, side, 256):
-        part = np.s_[:, start : start + 128]
-        alone = image[part].wavelet.deconvolve(gaussian(start + 64))
+    for start in range(16, side, 280):
+        # Alone it has a margin, since the stars at a cut are not as the boundary rule says.
+        part, wider = np.s_[:, start : start + 96], np.s_[:, start - 16 : start + 112]
+        alone = image[wider].wavelet.deconvolve(gaussian(start + 48))[:, 16:-16]
         lead = snr(truth[part], result[part]) - snr(truth[part], alone)
-        report(f"128 columns from {start}, over alone", f"{lead:+.1f} dB")
+        report(f"96 columns from {start}, over alone", f"{lead:+.1f} dB")
     times = race(
         2,
         grid=lambda: image.wavelet.deconvolve(grid),
@@ -100,7 +101,7 @@ def varying() -> None:
 def speed() -> None:
     image, psf = in_memory(2048), PSF.astype("f4")
     times = race(
-        2,
+        3,
         ten=lambda: image.wavelet.deconvolve(psf, iterations=10),
         fifty=lambda: image.wavelet.deconvolve(psf, iterations=50),
         skimage=lambda: richardson_lucy(image.to_numpy(), psf, 50, clip=False),

@@ -1,4 +1,7 @@
-"""What deconvolution invents, and what it does to each star. `--images` is a folder of real files."""
+"""What deconvolution invents, and what it does to each star.
+
+`--images` is a folder with the files named here.
+"""
 
 import numpy as np
 import xarray as xr
@@ -15,9 +18,11 @@ def results(data: np.ndarray, psf: np.ndarray) -> dict[str, np.ndarray]:
     pad = len(psf) // 2
     plain = richardson_lucy(np.pad(data.clip(0), pad, "reflect"), kernel, 30, clip=False)
     return {
-        "default": image.wavelet.deconvolve(psf, dims=image.dims).to_numpy(),
+        "default": image.wavelet.deconvolve(
+            psf, dims=image.dims, recentre=data.ndim == 3
+        ).to_numpy(),
         "richardson_lucy": image.wavelet.deconvolve(
-            psf, "richardson_lucy", dims=image.dims
+            psf, method="richardson_lucy", dims=image.dims, recentre=data.ndim == 3
         ).to_numpy(),
         "scikit-image": plain[(slice(pad, -pad),) * data.ndim],
     }
@@ -56,15 +61,16 @@ def survey_psf() -> np.ndarray:
 
 
 def survey() -> None:
-    """The stars' fluxes and places are those of a fit of the PSF."""
+    """The stars' places are those of a fit of the PSF. Their fluxes are from an aperture."""
     frame, psf = (
         xwave.open_dataarray(folder() / "decam_z.fits").astype(float).compute(),
         survey_psf(),
     )
     rows = frame.wavelet.detect(psf=psf).query("y < 35").nlargest(4, "flux")
     stars, sky = rows[["y", "x"]].to_numpy(), float(frame.median())
-    sigma = float(frame.wavelet.estimate_noise())
-    judged("decam_z.fits", frame.to_numpy(), psf, sky, sigma, stars, rows.flux.to_numpy(), 20)
+    sigma, share = float(frame.wavelet.estimate_noise()), photometry(psf, np.array([31, 31]), 12)[0]
+    fluxes = np.array([photometry(frame.to_numpy() - sky, star, 12)[0] / share for star in stars])
+    judged("decam_z.fits", frame.to_numpy(), psf, sky, sigma, stars, fluxes, 20)
 
 
 def points() -> None:
@@ -102,10 +108,8 @@ def bead() -> None:
         off = found[np.linalg.norm(found - centre, axis=1) > 12]
         highest = (result[tuple(off.T)].max(initial=sky) - sky) / result.max()
         moved = np.linalg.norm(photometry(result - sky, centre, 24)[1] - centre)
-        report(
-            f"bead.tif | {method}",
-            f"{len(off)}, up to {highest:.1%} of the bead | {result.sum() / data.sum() - 1:+.1%} | {moved:.2f} px",
-        )
+        false, flux = f"{len(off)}, up to {highest:.1%} of the bead", result.sum() / data.sum() - 1
+        report(f"bead.tif | {method}", f"{false} | {flux:+.1%} | {moved:.2f} px")
 
 
 if __name__ == "__main__":

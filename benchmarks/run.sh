@@ -6,8 +6,9 @@ cd "$(dirname "$0")"
 python atrous.py
 python terapixel.py
 python denoising.py speed out_of_core
-python deconvolution.py star_fields speed out_of_core
+python deconvolution.py star_fields varying speed out_of_core
 python other_transforms.py
+python repairs.py transforms
 python detection.py
 python instruments.py mosaic
 python photometry.py field faint speed

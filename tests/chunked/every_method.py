@@ -41,5 +41,10 @@ METHODS = {
     "pyramid": lambda a: filtered(a.wavelet.pyramid(2), "soft", sigma=1),
     "cwt": lambda a: a.wavelet.cwt([1, 2], angles=2).wavelet.reconstruct(),
     "dwt": lambda a: filtered(a.wavelet.dwt(2, mode="periodization"), "hierarchical_wiener"),
+    "median": lambda a: filtered(a.wavelet.median(3), "hard"),
+    "swt": lambda a: filtered(a.wavelet.swt(2, boundary={"x": "wrap"}), "soft"),
+    "inpaint": lambda a: a.wavelet.inpaint(3),
+    "despike": lambda a: a.wavelet.despike(k=3),
+    "destripe": lambda a: (a + a[0].fillna(0)).wavelet.destripe("y"),
     "lifting": lambda a: a.wavelet.lifting(2).wavelet.reconstruct(),
 }

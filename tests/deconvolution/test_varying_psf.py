@@ -64,9 +64,9 @@ def sparse():
 
 @pytest.mark.parametrize("start", [0, 320, 640])
 def test_each_part_is_as_good_as_alone(field, start):
-    (truth, data, result), part = field, np.s_[:, start : start + 128]
-    alone = image(data[part]).wavelet.deconvolve(gaussian(width_at(start + 64)))
-    assert snr(truth[part], result[part]) > snr(truth[part], alone) - 1
+    (truth, data, result), inner = field, np.s_[:, start + 16 : start + 112]
+    alone = image(data[:, start : start + 128]).wavelet.deconvolve(gaussian(width_at(start + 64)))
+    assert snr(truth[inner], result[inner]) > snr(truth[inner], alone[:, 16:-16]) - 1
 
 
 def test_one_psf_would_not_do(field):

@@ -23,6 +23,12 @@ def _results(dataset: object, name: str, arguments: Any, options: Any) -> dict[H
         scales = arguments[0] if arguments else options.get("scales")
         found = (time_dim(a, scales, options.get("wavelet", "g2")) for a in dataset.values())
         dims = next(filter(None, found), None)
+    if name == "destripe":
+        from xwave.repair.api import stripe_dims
+
+        dim = arguments[0] if arguments else options.get("dim")
+        striped = [image for image in dataset.values() if dim in image.dims] or [*dataset.values()]
+        dims = stripe_dims(max(striped, key=lambda image: image.ndim), dim, dims)
     images, dims = images_of(dataset, dims)
     return {
         key: getattr(ImageAccessor(image), name)(
@@ -77,6 +83,11 @@ class VariableMethods:
     cwt = _for_each("cwt", _tree)
     dwt = _for_each("dwt", _tree)
     lifting = _for_each("lifting", _tree)
+    median = _for_each("median", _tree)
+    swt = _for_each("swt", _tree)
+    inpaint = _for_each("inpaint", _in_place)
+    despike = _for_each("despike", _in_place)
+    destripe = _for_each("destripe", _in_place)
     estimate_noise = _for_each("estimate_noise", _alone)
     measure_noise = _for_each("measure_noise", _tree)
     denoise = _for_each("denoise", _in_place)

@@ -1,6 +1,7 @@
 """The commands."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import xarray as xr
@@ -207,6 +208,42 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
         ignored = method.ignores(filter, str(settings["wavelets"]))
         options.warn_of_ignored(f"--method {settings['method']} and --filter {filter}", ignored)
         _save_restored(job, image, result, "deconvolved")
+
+
+@xwave.command()
+@option("--despike", is_flag=True, help="Replace hot and cold pixels and cosmic rays.")
+@option("--destripe", metavar="DIM", help="Remove the stripes along DIM: y for bad columns.")
+@option("--inpaint", is_flag=True, help="Fill the gaps.")
+@option("-k", "--k", default=4.5, help="The least height of a spike, in σ.")
+@option("--sigma", metavar="VALUE", help="The noise: a number, or a map. [default: measured]")
+@option(
+    "--scales",
+    default=5,
+    help="Gaps are filled 2^(scales+1) pixels deep, and stripes half as wide are removed.",
+)
+@options.job()
+def repair(despike: bool, destripe: str | None, inpaint: bool, **settings: Any) -> None:
+    """Mend spikes, stripes and gaps, in that order and in one pass.
+
+    \b
+    Examples:
+      xwave repair frame.fits mended.fits --despike --destripe y --inpaint --plot
+      xwave repair frame.fits filled.fits --mask flags.fits --inpaint
+    """
+    if not (despike or destripe or inpaint):
+        raise click.UsageError("Give at least one of --despike, --destripe DIM and --inpaint.")
+    with started(settings) as (job, image):
+        options.warn_of_ignored("no --despike", [] if despike else ["k", "sigma"])
+        options.warn_of_ignored("--despike alone", [] if destripe or inpaint else ["scales"])
+        result, scales = job.source.weighted(image), settings.pop("scales")
+        if despike:
+            result = result.wavelet.despike(**settings)
+        if destripe:
+            pair = job.dims if len(job.dims or ()) == 2 and destripe in (job.dims or ()) else None
+            result = result.wavelet.destripe(destripe, scales=scales, dims=pair)
+        if inpaint:
+            result = result.wavelet.inpaint(scales, dims=job.dims)
+        _save_restored(job, image, result, "repaired")
 
 
 @xwave.command()

@@ -64,20 +64,11 @@ def _under_psf(model: Model) -> Model:
     return replace(model, sigma=model.clipped) if too_low else model
 
 
-def _with_own_photons(block: np.ndarray, noise: BlockNoise) -> BlockNoise:
-    """The map of counts is their background's, and sources bring their own."""
-    if noise.step is None:
-        return noise
-    above = block if noise.offset is None else block - noise.offset
-    own = np.fmax(noise.sigma, np.sqrt(np.maximum(noise.step * above, 0)))
-    return noise._replace(sigma=own, is_map=True, step=None)
-
-
 def _sigma(
     transform: Atrous, width: float, window: Window, block: np.ndarray, noise: BlockNoise
 ) -> np.ndarray:
     """Each pixel's. Of correlated noise, the gradient sees the level at the PSF's `width`."""
-    noise = _with_own_photons(as_float(block), noise)
+    noise = noise.with_own_photons(as_float(block))
     factor = noise.factor(transform, max(round(np.log2(width)) + 2, 1))
     sigma = np.nan_to_num(np.abs(core_of(noise.sigma, window)) * factor)
     return np.broadcast_to(sigma, cut(block, window).shape)
@@ -89,7 +80,7 @@ def _support(
     """A bit for each à trous plane, set where that is significant, and some plane clearly so."""
     block = as_float(block)
     details, _ = atrous.planes(block, window, transform.taps, transform.scales)
-    levels = _with_own_photons(block, noise).levels(window, block, transform)
+    levels = noise.with_own_photons(block).levels(window, block, transform)
     bits, clear = np.zeros(details[0].shape, np.uint16), np.zeros(details[0].shape, bool)
     for bit, (plane, level, own) in enumerate(zip(details, levels, k)):
         bits |= rules.significant(rules.Plane(plane, level, own)).astype(np.uint16) << bit

@@ -18,7 +18,8 @@ from xwave.kernels.atrous import B3
 from xwave.kernels.jit import flat, jit
 
 _PEDESTAL = 0.01  # σ above the floor: it lets a pixel leave that again
-_DAMPING_INTERVAL = 4  # iterations
+_DAMPING_INTERVAL, _WIDE_INTERVAL = 4, 2  # iterations from one update of each to the next
+_WIDE_MOMENTUM = 0.7  # at most; with more, layers that lag would swing
 
 
 class _Terms(NamedTuple):
@@ -62,17 +63,17 @@ class _Layers(NamedTuple):
         return cls((range(first), range(first, first + 1)))
 
     def seen_from(self, image: np.ndarray) -> list[np.ndarray]:
-        """The adjoint of `summed`."""
+        """The adjoint of their sum."""
         found = [image]
         for steps in self.steps:
             found.append(_under(found[-1], steps))
         return found
 
-    def summed(self, layers: list[np.ndarray]) -> np.ndarray:
-        total = layers[-1]
-        for finer, steps in zip(layers[-2::-1], self.steps[::-1]):
-            total = _under(total, steps)
-            total += finer
+    def wide_light(self, layers: list[np.ndarray]) -> np.ndarray:
+        """The sum of all but the first."""
+        total = np.zeros((), layers[0].dtype)
+        for layer, steps in zip(layers[:0:-1], self.steps[::-1]):
+            total = _under(total + layer, steps)
         return total
 
 
@@ -116,15 +117,21 @@ def _iterate(
         estimates = [np.maximum(start - base, 0) + pedestal]
     ahead, per_sigma = [own.copy() for own in estimates], 1 / (problem.noise * norms[0])
     least, charge = real(np.finfo(real).eps ** 2), cost * norms[0] * bool(layers.steps)
+    wide, prices = layers.wide_light(ahead), [*norms[:-1], 0]
     for n in range(problem.iterations):
-        models = layers.seen_from(blur.there_and_back(layers.summed(ahead)))
+        models = [blur.there_and_back(ahead[0] + wide)]
         if n % _DAMPING_INTERVAL == 0:
             step = flat(_steps((target - models[0] - charge) * per_sigma, ahead[0], blur.width))
-        for j, norm in enumerate([*norms[:-1], 0]):
-            terms = _Terms(real(n / (n + 3)), least, real(norm), real(1), real(0.5))
-            own = estimates[j].reshape(-1), ahead[j].reshape(-1), flat(targets[j]), flat(models[j])
+        if n % _WIDE_INTERVAL == 0:
+            models = layers.seen_from(models[0])
+        for j, model in enumerate(models):
+            momentum = min(n / (n + 3), _WIDE_MOMENTUM if j else 1)
+            terms = _Terms(real(momentum), least, real(prices[j]), real(1), real(0.5))
+            own = estimates[j].reshape(-1), ahead[j].reshape(-1), flat(targets[j]), flat(model)
             _advance(*own, step, flat(cost), terms)
-    return base + np.maximum(layers.summed(estimates) - pedestal, 0)
+        if len(models) > 1:
+            wide = layers.wide_light(ahead)
+    return base + np.maximum(estimates[0] + layers.wide_light(estimates) - pedestal, 0)
 
 
 def _for_stars(problem: Problem) -> tuple[Problem, np.ndarray]:

@@ -8,7 +8,7 @@ negative, the data is sharper than the PSF allows, and all that stands near a st
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
@@ -148,6 +148,16 @@ class Survey:
         cells, known = (sliding_window_view(each, self._cell)[hops] for each in (image, valid))
         usable = known.mean(tuple(range(-image.ndim, 0))) >= 1 - _MOST_GAPS
         return self._traits(self._sums(cells[usable].astype(float))) if usable.any() else Traits()
+
+
+@lru_cache(maxsize=8)
+def _kept(values: bytes, shape: tuple[int, ...]) -> Survey:
+    return Survey(np.frombuffer(values).reshape(shape))
+
+
+def survey_for(psf: np.ndarray) -> Survey:
+    """Its models are worked out once for all the patches that share a PSF."""
+    return _kept(psf.astype(float).tobytes(), psf.shape)
 
 
 def like_stars(problem: Problem, crowding: float = 1) -> np.ndarray:

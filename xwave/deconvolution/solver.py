@@ -14,7 +14,7 @@ from xwave.deconvolution.methods import Method
 from xwave.deconvolution.patches import SEAM, Cuts
 from xwave.deconvolution.problem import Problem, Traits
 from xwave.deconvolution.pruning import pruned
-from xwave.deconvolution.sharpness import Survey, narrowed
+from xwave.deconvolution.sharpness import narrowed, survey_for
 from xwave.kernels.fill import fill, steps_to_cover
 from xwave.kernels.window import Range, Window, as_float, outer, read, trailing, whole
 from xwave.psf import shape
@@ -109,8 +109,9 @@ class Solver:
         misfit = np.abs(problem.data - problem.blur(found))
         allowed = _UNEXPLAINED * problem.noise + _UNFINISHED * np.abs(problem.data - problem.floor)
         if np.median(misfit / allowed) > 1:
-            noise = np.hypot(problem.noise, _MISFIT_AS_NOISE * np.median(misfit))
-            found = self.method.solve(problem := replace(problem, noise=noise))
+            more = _MISFIT_AS_NOISE * np.median(misfit)
+            noise, speckles = np.hypot(problem.noise, more), np.hypot(problem.speckle, more)
+            found = self.method.solve(problem := replace(problem, noise=noise, speckle=speckles))
         return pruned(found, problem)
 
     def _problem(
@@ -120,7 +121,7 @@ class Solver:
         valid, sizes = np.isfinite(pixels.data), [axis.size for axis in axes]
         modes = ["wrap" if axis.periodic else "reflect" for axis in axes]
         quietest = np.min(pixels.sigma, where=valid & (pixels.sigma > 0), initial=np.inf)
-        dtype = np.dtype(float) if unit / _DEEP > quietest else pixels.data.dtype
+        dtype: np.dtype = np.dtype(float) if unit / _DEEP > quietest else pixels.data.dtype
 
         def filled(values: np.ndarray) -> np.ndarray:
             own = np.where(valid, as_float(values, dtype) / unit, np.nan)
@@ -134,7 +135,9 @@ class Solver:
         sigma = np.maximum(sigma, _ROUNDING * np.finfo(pixels.data.dtype).eps * np.abs(data))
         sigma = np.maximum(sigma, _ROUNDING * max(precision, 1e-13))
         inside = tuple(axis.inside for axis in axes)
-        traits = Traits() if self.method.plain else Survey(psf).traits(raw[inside], valid[inside])
+        traits = (
+            Traits() if self.method.plain else survey_for(psf).traits(raw[inside], valid[inside])
+        )
         psf = narrowed(psf, traits.excess)
         width, speckles = shape.width(psf), speckle.level(tile(data), psf)
         noise = np.hypot(tile(sigma), speckles)

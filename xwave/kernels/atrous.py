@@ -97,7 +97,16 @@ def transform(
     if _streams(window, taps, steps, margin):
         full = _full_weight(taps, 2, block.dtype)
         return streaming.stream(block, window, taps, full, steps, margin, (details, last, corner))
-    levels = smoothings(block, window, taps, steps, margin)
+    differences(smoothings(block, window, taps, steps, margin), details, last, corner)
+
+
+def differences(
+    levels: Iterator[np.ndarray],
+    details: Iterable[np.ndarray],
+    last: np.ndarray,
+    corner: tuple[int, ...],
+) -> None:
+    """Write each level less the next, and then the last, from `corner` on."""
     finer = next(levels)
     place = tuple(slice(c, c + n) for c, n in zip(corner, finer.shape))
     for detail, coarser in zip(details, levels):

@@ -16,20 +16,23 @@ from xwave.positions import geo
 from xwave.transforms import quantities
 from xwave.transforms.atrous.transform import Atrous, SecondAtrous
 from xwave.transforms.axes import Dims, dims_to_transform, spatial_pair
+from xwave.transforms.banks import Banded
 from xwave.transforms.base import Decimated, Transform
 from xwave.transforms.cwt import scales as cwt_scales
 from xwave.transforms.cwt.transform import Cwt
 from xwave.transforms.decimated.dwt import Dwt
-from xwave.transforms.decimated.levels import Separable
 from xwave.transforms.decimated.lifting import Lifting
 from xwave.transforms.decomposition import Decomposition
 from xwave.transforms.fourier.transform import Fourier, Pyramid
 from xwave.transforms.gaps import PACKING, declared, is_packed, without_declarations
 from xwave.transforms.labels import Labels, fresh_coords, unwrap
+from xwave.transforms.median.transform import Median
+from xwave.transforms.stationary.transform import Swt
 
 FORMAT = 1
 TRANSFORMS: dict[str, type[Transform]] = {
-    kind.name: kind for kind in (Atrous, SecondAtrous, Fourier, Pyramid, Cwt, Dwt, Lifting)
+    kind.name: kind
+    for kind in (Atrous, SecondAtrous, Fourier, Pyramid, Cwt, Dwt, Lifting, Median, Swt)
 }
 
 Result = xr.Dataset | xr.DataTree
@@ -41,7 +44,7 @@ _IMAGE = "image_"
 def decompose(kind: type[Transform], image: xr.DataArray, dims: Dims, **settings: Any) -> Result:
     if dims is None and kind is Cwt:
         dims = cwt_scales.time_dim(image, settings["scales"], settings["wavelet"])
-    if dims is None and issubclass(kind, Separable | Cwt):  # type: ignore[arg-type]
+    if dims is None and issubclass(kind, Banded | Cwt):  # type: ignore[arg-type]
         # A dimension of length 1 can be neither halved nor given a width.
         dims = [dim for dim in dims_to_transform(image, None) if image.sizes[dim] > 1] or None
     if settings.get("integer"):

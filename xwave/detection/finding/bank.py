@@ -13,6 +13,7 @@ from xwave.detection import settings
 from xwave.detection.gaussians import LOGS, size_of
 from xwave.detection.stars import Star
 from xwave.kernels.atrous import B3, has_gaps, reach, split
+from xwave.kernels.ranks import network
 from xwave.kernels.separable import Taps, cascaded, correlate
 from xwave.kernels.window import outer, whole
 from xwave.psf import shape
@@ -49,18 +50,8 @@ _ALONG = np.arange(-settings.STRIP_REACH, settings.STRIP_REACH + 1)
 LINES = np.rint(_circle(settings.DIRECTIONS, 0)[:, None, 1:] * _ALONG[:, None]).astype(np.int64)
 
 
-def _swaps(count: int) -> Iterator[tuple[int, int]]:
-    """Batcher's network: ordering these pairs in turn sorts `count` values."""
-    for run in 2 ** np.arange((count - 1).bit_length()):
-        for apart in run >> np.arange(int(run).bit_length()):
-            for first in range(apart % run, count - apart, 2 * apart):
-                for i in range(first, min(first + apart, count - apart)):
-                    if i // (2 * run) == (i + apart) // (2 * run):
-                        yield i, i + apart
-
-
 RING = 2 * sum(settings.RING_CIRCLES)
-SWAPS = np.array(list(_swaps(RING)), np.uint8)
+SWAPS = network(RING)
 
 
 def _sphere(count: int, turn: float) -> np.ndarray:

@@ -35,6 +35,14 @@ class BlockNoise(NamedTuple):
         sigma = self.sigma
         return sigma if self.is_map or sigma.shape[-1] == 1 else sigma[..., index : index + 1]
 
+    def with_own_photons(self, block: np.ndarray) -> "BlockNoise":
+        """The map of counts is their background's, and sources bring their own."""
+        if self.step is None:
+            return self
+        above = block if self.offset is None else block - self.offset
+        own = np.fmax(self.sigma, np.sqrt(np.maximum(self.step * above, 0)))
+        return self._replace(sigma=own, is_map=True, step=None)
+
     def _on_scale(self, ndim: int, octave: int) -> np.ndarray | float:
         assert self.spectrum is not None
         factors = self.spectrum[..., 1 + ndim :]

@@ -1,9 +1,9 @@
 """The à trous steps over a whole array: which share a halo exchange, and their tasks."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from xwave.chunked.graph import Array, LazyArray, is_lazy
 from xwave.chunked.planes import Unstacked
 from xwave.chunked.tiling import Tiling, halo
 from xwave.kernels import empty, threads
-from xwave.kernels.atrous import reach, second_generation, smoothings, transform
+from xwave.kernels.atrous import differences, reach, second_generation, smoothings, transform
 from xwave.kernels.grid import Chunks, Index, Place, fits_in_block, tiles
 from xwave.kernels.separable import Taps, correlate_planes, footprint
 from xwave.kernels.window import Span, Window, as_float, float_type, whole
@@ -27,8 +27,30 @@ SHALLOW_STEPS = 6
 _LEAST_PLANE = 2**13  # samples: a cube of smaller planes would spend its time on calls
 
 
-def _kernel(twice: bool) -> Callable[..., None]:
-    return second_generation if twice else transform
+class Steps(NamedTuple):
+    """How one level is made from the last."""
+
+    taps: Taps
+    twice: bool = False  # whether a plane's coarser side is smoothed once more
+    levels: Callable[[np.ndarray, Window, Taps, range], Iterator[np.ndarray]] = smoothings
+
+    @property
+    def plain(self) -> bool:
+        return self.levels is smoothings and not self.twice
+
+    def write(
+        self,
+        block: np.ndarray,
+        window: Window,
+        steps: range,
+        details: Iterable[np.ndarray],
+        last: np.ndarray,
+        corner: tuple[int, ...],
+    ) -> None:
+        if self.levels is not smoothings:
+            return differences(self.levels(block, window, self.taps, steps), details, last, corner)
+        kernel = second_generation if self.twice else transform
+        return kernel(block, window, self.taps, steps, details, last, corner)
 
 
 def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
@@ -36,8 +58,10 @@ def _under_taps(count: int, step: int, axis: int, core: Span) -> Span:
 
 
 def _exchanges(
-    chunks: Chunks, modes: Sequence[str], taps: Taps, scales: int, twice: bool, lazy: bool
+    chunks: Chunks, modes: Sequence[str], rule: Steps, scales: int, lazy: bool
 ) -> Iterator[tuple[range, Tiling]]:
+    taps, twice, _ = rule
+
     def depth(start: int, stop: int) -> int:
         return reach(taps, stop, start) + twice * reach(taps, stop, stop - 1)
 
@@ -56,7 +80,7 @@ def _exchanges(
 
 
 def _steps(
-    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype, twice: bool
+    window: Window, block: np.ndarray, rule: Steps, steps: range, dtype: np.dtype
 ) -> list[np.ndarray]:
     """The steps' details and then their last smoothing. Each can be freed without the others."""
     core, batch = [span.stop - span.start for span in window], block.shape[: -len(window)]
@@ -64,42 +88,42 @@ def _steps(
         return [np.broadcast_to(dtype.type(np.nan), (*batch, *core))] * (len(steps) + 1)
     block = as_float(block, dtype).reshape(-1, *block.shape[-len(window) :])
     planes = threads.separate(len(steps) + 1, (len(block), *core), dtype)
-    _kernel(twice)(block, window, taps, steps, planes[:-1], planes[-1], (0,) * block.ndim)
+    rule.write(block, window, steps, planes[:-1], planes[-1], (0,) * block.ndim)
     return [plane.reshape(*batch, *core) for plane in planes]
 
 
 def _smoothed(
-    window: Window, block: np.ndarray, taps: Taps, steps: range, dtype: np.dtype
+    window: Window, block: np.ndarray, rule: Steps, steps: range, dtype: np.dtype
 ) -> np.ndarray:
-    return deque(smoothings(as_float(block, dtype), window, taps, steps), maxlen=1)[0]
+    return deque(rule.levels(as_float(block, dtype), window, rule.taps, steps), maxlen=1)[0]
 
 
 def _lazy(
-    image: LazyArray, modes: Sequence[str], taps: Taps, scales: int, twice: bool
+    image: LazyArray, modes: Sequence[str], rule: Steps, scales: int
 ) -> tuple[Sequence[Array], Array]:
     """A task for each block and exchange, so that a deeper exchange runs only if it is needed."""
     array, dtype, groups = image, float_type(image.dtype), []
-    for steps, tiling in _exchanges(image.chunks, modes, taps, scales, twice, lazy=True):
-        function = partial(_steps, taps=taps, steps=steps, dtype=dtype, twice=twice)
+    for steps, tiling in _exchanges(image.chunks, modes, rule, scales, lazy=True):
+        function = partial(_steps, rule=rule, steps=steps, dtype=dtype)
         details, smooth = halos.map_planes(function, array, tiling, len(steps), dtype)
         groups.append(Unstacked(details))
         if steps.stop < scales and len(steps) > 1:
             # So that all those details need not wait in memory, while deeper steps run first.
-            alone = empty.keeping_gaps(partial(_smoothed, taps=taps, steps=steps, dtype=dtype))
+            alone = empty.keeping_gaps(partial(_smoothed, rule=rule, steps=steps, dtype=dtype))
             smooth = cast(LazyArray, halos.map_tiling(alone, [array], tiling, dtype))
         array = smooth
     return groups[0] if len(groups) == 1 else [plane for group in groups for plane in group], array
 
 
 def _eager(
-    array: np.ndarray, modes: Sequence[str], taps: Taps, scales: int, twice: bool
+    array: np.ndarray, modes: Sequence[str], rule: Steps, scales: int
 ) -> tuple[Sequence[Array], Array]:
     """Tile by tile through all the steps of an exchange, straight into the result."""
     shape, dtype = array.shape, float_type(array.dtype)
     array = array.reshape(-1, *shape[-len(modes) :])
     # Streaming keeps its own rows in cache, so tiles can be tall and their halos few.
     chunks = halos.chunks_of(
-        array, len(modes), reach(taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
+        array, len(modes), reach(rule.taps, min(scales, 5)) * (8 if len(modes) == 2 else 1)
     )
     details = threads.allocate((scales, *array.shape), dtype)
 
@@ -109,9 +133,9 @@ def _eager(
         _, place = tile
         block = as_float(halos.take(source, tiling, place), dtype)
         planes, corner = details[steps.start : steps.stop], tuple(s.start for s in place)
-        _kernel(twice)(block, tiling.window(place), taps, steps, planes, out, corner)
+        rule.write(block, tiling.window(place), steps, planes, out, corner)
 
-    for steps, tiling in _exchanges(chunks, modes, taps, scales, twice, lazy=False):
+    for steps, tiling in _exchanges(chunks, modes, rule, scales, lazy=False):
         source, array = array, threads.allocate(array.shape, dtype)
         threads.in_threads(partial(work, steps, tiling, source, array), tiles(chunks))
     return Unstacked(details.reshape(scales, *shape)), array.reshape(shape)
@@ -146,17 +170,17 @@ def _eager_cube(
     return Unstacked(planes[:-1]), planes[-1]
 
 
-def atrous(
-    array: Array, modes: Sequence[str], taps: Taps, scales: int, twice: bool
+def planes(
+    array: Array, modes: Sequence[str], rule: Steps, scales: int
 ) -> tuple[Sequence[Array], Array]:
     """The detail planes, finest first, and the last smoothing, over the last len(modes) axes."""
     if is_lazy(array):
-        return _lazy(array, modes, taps, scales, twice)
+        return _lazy(array, modes, rule, scales)
     large_cube = array.ndim == len(modes) == 3 and array[0].size >= _LEAST_PLANE
     if (
         large_cube
-        and not twice
+        and rule.plain
         and not may_have_gaps(cube := np.ascontiguousarray(as_float(array)))
     ):
-        return _eager_cube(cube, modes, taps, scales)
-    return _eager(array, modes, taps, scales, twice)
+        return _eager_cube(cube, modes, rule.taps, scales)
+    return _eager(array, modes, rule, scales)

@@ -64,7 +64,7 @@ class Starlet(Transform):
         warn_if_too_deep(self, shape, atrous.reach(self.taps, self.scales, self.scales - 1))
 
     def forward(self, array: Array) -> tuple[Sequence[Array], Array]:
-        return cascade.atrous(array, self.modes, self.taps, self.scales, self.twice)
+        return cascade.planes(array, self.modes, cascade.Steps(self.taps, self.twice), self.scales)
 
     def noise_norm(self, scale: float) -> float:
         return noise_levels.norm(self.taps, int(scale), len(self.dims), self.twice)

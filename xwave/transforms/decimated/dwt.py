@@ -11,6 +11,7 @@ from xwave.chunked.graph import Array
 from xwave.kernels.jit import flat
 from xwave.kernels.loops import filter_halving
 from xwave.kernels.window import Range, Span, Window, as_float, float_type, read, trailing
+from xwave.transforms.banks import Wavelet, bank_of, checked_wavelet
 from xwave.transforms.base import Boundary
 from xwave.transforms.decimated.levels import Separable
 from xwave.transforms.shared import taken
@@ -35,27 +36,16 @@ def boundary_of(mode: str | None, boundary: Boundary | None) -> dict[str, object
 class Dwt(Separable):
     name = "dwt"
 
-    wavelet: str | pywt.Wavelet | Sequence[Sequence[float]] = "db2"  # a name, or a filter bank
+    wavelet: Wavelet = "db2"
     periodization: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.wavelet, pywt.Wavelet):
-            self._set(
-                wavelet=self.wavelet.name if self.wavelet.family_name else self.wavelet.filter_bank
-            )
-        try:
-            self._bank  # noqa: B018
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f"unknown wavelet {self.wavelet!r}; give a pywt.Wavelet or the name of one, such "
-                "as 'haar', 'db2', 'sym8' or 'bior4.4': see pywt.wavelist(kind='discrete')"
-            ) from error
+        self._set(wavelet=checked_wavelet(self.wavelet))
 
     @property
     def _bank(self) -> pywt.Wavelet:
-        named = isinstance(self.wavelet, str)
-        return pywt.Wavelet(self.wavelet) if named else pywt.Wavelet("own", self.wavelet)
+        return bank_of(self.wavelet)
 
     @property
     def _shift(self) -> int:

@@ -1,6 +1,5 @@
 """What the DWT and lifting share: halve every axis, keep the bands, go on with the rest."""
 
-import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,16 +16,16 @@ from xwave.chunked.tiling import OwnWindow, Tiling, halo
 from xwave.kernels import threads
 from xwave.kernels.empty import linear
 from xwave.kernels.grid import regular
-from xwave.kernels.separable import cascaded
-from xwave.kernels.window import Span, Window, outer
-from xwave.transforms.base import Bands, Decimated, Response, frequencies_for, power_of
+from xwave.kernels.window import Span, Window
+from xwave.transforms.banks import Banded
+from xwave.transforms.base import Decimated
 from xwave.transforms.shared import filled, shrunk_chunks
 
 _LONGEST = 2**17  # coefficients of a signal in one tile, whose temporaries then stay in cache
 
 
 @dataclass(frozen=True, eq=False)
-class Separable(Decimated):
+class Separable(Decimated, Banded):
     @abstractmethod
     def _halved(self, size: int, axis: int) -> int:
         """The length of the bands of an axis."""
@@ -34,10 +33,6 @@ class Separable(Decimated):
     @abstractmethod
     def _centre(self, axis: int) -> float:
         """Coefficient k lies at 2k plus this, in the samples that it was made from."""
-
-    @abstractmethod
-    def _filters(self) -> tuple[np.ndarray, np.ndarray]:
-        """The low-pass and the high-pass, away from the edges."""
 
     @abstractmethod
     def _most_levels(self) -> int: ...
@@ -68,14 +63,6 @@ class Separable(Decimated):
         """The array that a level works on."""
         return array
 
-    @property
-    def _keys(self) -> list[str]:
-        return ["".join(key) for key in itertools.product("ad", repeat=len(self.dims))]
-
-    @property
-    def bands(self) -> Bands:
-        return self.band_dim or "band", self._keys[1:]
-
     def check(self, shape: Sequence[int], coords: xr.Coordinates) -> None:
         if self.scales > (most := self._most_levels()):
             raise ValueError(
@@ -95,22 +82,6 @@ class Separable(Decimated):
         firsts = [(2**level - 1) * self._centre(axis) for axis in range(len(self.dims))]
         sizes = self._sizes(level)
         return [_evenly(first, 2.0**level, n) for first, n in zip(firsts, sizes)]
-
-    def noise_norm(self, scale: float) -> np.ndarray:
-        filters = dict(zip("ad", self._filters()))
-        finer = [filters["a"]] * (int(scale) - 1)
-        norms = {key: np.linalg.norm(cascaded([*finer, last])) for key, last in filters.items()}
-        return np.array([np.prod([norms[letter] for letter in key]) for key in self._keys[1:]])
-
-    def noise_response(self, scale: float) -> Response:
-        along, (low, high) = frequencies_for(len(self.dims), int(scale) - 1), self._filters()
-        finer = [low] * (int(scale) - 1)
-        powers = {
-            key: power_of(cascaded([*finer, last]), along) for key, last in zip("ad", (low, high))
-        }
-        return [along] * len(self.dims), [
-            outer(powers[letter] for letter in key) for key in self._keys[1:]
-        ]
 
     def _split(self, window: Window, block: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         return self._analyse(window, block[0], sizes)

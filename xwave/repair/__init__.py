@@ -1,0 +1,1 @@
+"""Repairs of an instrument's faults: gaps, spikes and stripes."""

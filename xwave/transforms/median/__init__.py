@@ -1,0 +1,1 @@
+"""The multiscale median transform."""

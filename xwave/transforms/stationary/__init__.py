@@ -1,0 +1,1 @@
+"""The undecimated transform with PyWavelets' filter banks."""
