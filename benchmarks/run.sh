@@ -5,6 +5,7 @@ cd "$(dirname "$0")"
 
 python atrous.py
 python terapixel.py
+python view.py
 python denoising.py speed out_of_core
 python deconvolution.py star_fields varying speed out_of_core
 python other_transforms.py

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
 from xwave.accessors.decompositions import DecompositionMethods
 from xwave.accessors.empty import allowing_empty
 from xwave.accessors.repairs import RepairMethods
-from xwave.accessors.sources import SourceMethods
+from xwave.accessors.sources import Catalogue, SourceMethods
 from xwave.deconvolution import methods as deconvolution
 from xwave.denoising import methods as denoising
 from xwave.noise.options import NoiseOptions, Sigma
@@ -317,6 +317,33 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
             boundary=boundary,
         )
         return deconvolve(self._image, psf, request)
+
+    def explore(self, *, catalogue: Catalogue | None = None, dims: Dims = None) -> Any:
+        """An interactive view, for a notebook. It needs the extra ``view``.
+
+        Only what is in view is computed, so the image may be of any size.
+
+        Parameters
+        ----------
+        catalogue : DataFrame, astropy Table or path, optional
+            Sources to draw, placed as by `measure`. Without it they are detected on demand.
+        dims : sequence of str, optional
+            The two to show. Each other gets a slider.
+
+        Returns
+        -------
+        panel.viewable.Viewer
+            It shows as a cell's result. Elsewhere, its ``show()`` opens a browser.
+
+        Raises
+        ------
+        ValueError
+            If the data is a signal, or the catalogue cannot be placed on it.
+        """
+        from xwave.view.scene import Scene
+        from xwave.view.showing import page
+
+        return page(Scene(self._image, dims, catalogue))
 
     def wcs(self) -> WCS:
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xwave.accessors.sources import Catalogue
 from xwave.accessors.variables import VariableMethods
 from xwave.denoising import methods
 from xwave.noise.options import NoiseOptions, Sigma
@@ -267,3 +268,28 @@ class TransformAccessor(VariableMethods):
         from xwave.plot.results import planes
 
         return planes(self._result, region)
+
+    def explore(self, *, catalogue: Catalogue | None = None) -> Any:
+        """An interactive view, for a notebook. It needs the extra ``view``.
+
+        Only what is in view is computed, so the transform may be of any size.
+
+        Parameters
+        ----------
+        catalogue : DataFrame, astropy Table or path, optional
+            Sources to draw, placed as by `measure`. Without it they are detected on demand.
+
+        Returns
+        -------
+        panel.viewable.Viewer
+            It shows as a cell's result. Elsewhere, its ``show()`` opens a browser.
+
+        Raises
+        ------
+        ValueError
+            If the data is a signal, or the catalogue cannot be placed on it.
+        """
+        from xwave.view.scene import Scene
+        from xwave.view.showing import page
+
+        return page(Scene(self._result, None, catalogue))

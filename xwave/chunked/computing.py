@@ -11,10 +11,11 @@ from dask.task_spec import DataNode
 
 from xwave.chunked import halos
 from xwave.chunked.batches import Batch, Call, sweep
-from xwave.chunked.graph import LazyArray
+from xwave.chunked.graph import Array, LazyArray
 from xwave.chunked.layers import Listed, cullable, same
 from xwave.chunked.reductions import LINK, Reduction, Table, summaries
 from xwave.chunked.tiling import Argument
+from xwave.kernels import threads
 from xwave.kernels.grid import Index, Places, fits_in_block
 
 Item = TypeVar("Item")
@@ -135,3 +136,14 @@ def collect(
 
 def graph_of(arrays: Sequence[LazyArray]) -> HighLevelGraph:
     return HighLevelGraph.merge(*(cullable(array).dask for array in arrays))
+
+
+def computed_unless(stale: Callable[[], bool], *arrays: Array) -> tuple[np.ndarray, ...]:
+    """Their values. On local threads, the work stops before its next task once it is `stale`."""
+
+    def check(*_: object) -> None:
+        if stale():
+            raise InterruptedError("the result is no longer wanted")
+
+    # dask would keep threads for each thread that calls it, and each of those keeps memory.
+    return dask.compute(*arrays, pool=threads.pool(), callbacks=[(None, None, check, None, None)])

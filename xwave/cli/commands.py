@@ -81,8 +81,10 @@ def info(noise: bool, **settings: object) -> None:
 @options.taps
 @options.generation
 @options.boundary_rule
+@option("--support", metavar="PATH", help="Also save where the planes exceed K times their noise.")
+@options.threshold(3)
 @options.job()
-def atrous(**settings: object) -> None:
+def atrous(k: float | list[float], **settings: object) -> None:
     """Split an image into à trous planes.
 
     \b
@@ -94,7 +96,11 @@ def atrous(**settings: object) -> None:
 
     with started(settings) as (job, image):
         planes = image.wavelet.atrous(**settings)
+        options.warn_of_ignored("no --support", [] if job.support else ["k"])
+        support = planes.wavelet.support(k=k) if job.support else None
         job.save(planes)
+        if job.support and support is not None:
+            job.save(support, job.support)
         job.draw(lambda: results.planes(planes, job.plot_region, results.IN_THE_COMMAND))
 
 
@@ -122,6 +128,8 @@ def _save_restored(
 @options.taps
 @options.generation
 @options.boundary_rule
+@option("--residual", metavar="PATH", help="Also save what was removed.")
+@option("--noise-map", metavar="PATH", help="Also save the rms of the noise, as it is measured.")
 @options.job()
 def denoise(**settings: object) -> None:
     """Remove the noise from an image.
@@ -136,7 +144,11 @@ def denoise(**settings: object) -> None:
         ignored = denoising.named(str(settings["method"])).ignores
         own_planes = {"kernel"} if settings["generation"] == 2 else set()
         options.warn_of_ignored(f"--method {settings['method']}", ignored - own_planes)
-        _save_restored(job, image, image.wavelet.denoise(**settings), "denoised")
+        _save_restored(job, image, clean := image.wavelet.denoise(**settings), "denoised")
+        if job.residual:
+            job.save(clean.copy(data=(image - job.reopen(clean)).data), job.residual)
+        if job.noise_map:
+            job.save(image.wavelet.measure_noise(dims=job.dims).rms, job.noise_map)
 
 
 @xwave.command()
@@ -335,3 +347,33 @@ def background(**settings: object) -> None:
     """
     with started(settings) as (job, image):
         _save_restored(job, image, image.wavelet.background(**settings), "background")
+
+
+@xwave.command()
+@click.argument("path", metavar="INPUT")
+@option("--catalogue", "--catalog", metavar="PATH", help="Sources to draw. [default: detected]")
+@option("--port", default=0, type=click.IntRange(0, 65535), help="0 is any free one.")
+@option("--host", default="127.0.0.1", help="Anyone who can reach this address can see the data.")
+@option("--origin", multiple=True, metavar="HOST:PORT", help="Another name of it, as by a proxy.")
+@options.dims
+@options.variable
+@options.gaps
+@options.storage_options
+def view(catalogue: str | None, port: int, host: str, origin: tuple[str], **settings: Any) -> None:
+    """Look at an image and its scales in a browser.
+
+    It prints the page's address, and runs until it is interrupted. INPUT may also be the planes
+    that xwave saved.
+
+    \b
+    Example:
+      xwave view mosaic.zarr --catalogue sources.ecsv
+    """
+    from xwave.view.scene import Scene
+    from xwave.view.showing import serve
+
+    source = Source.taken_from(settings)
+    scene = Scene(
+        source.image_or_planes(), source.dims, catalogue, source.words, source.storage_options
+    )
+    serve(scene, host, port, list(origin), click.echo)

@@ -38,6 +38,8 @@ class Job:
     quiet: bool
     segments: str | None
     residual: str | None
+    support: str | None
+    noise_map: str | None
     _reported = False
 
     @cached_property
@@ -56,7 +58,8 @@ class Job:
 
     @property
     def outputs(self) -> list[str]:
-        return [path for path in (self.target, self.segments, self.residual, self.plot) if path]
+        others = self.segments, self.residual, self.support, self.noise_map, self.plot
+        return [path for path in (self.target, *others) if path]
 
     @property
     def progress(self) -> bool | None:

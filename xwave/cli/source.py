@@ -46,6 +46,29 @@ class Source:
         chunks |= dict.fromkeys(choose_dims(image, self.dims), side)
         return xwave.open_dataarray(self.path, self.variable, chunks, **open_as)
 
+    def image_or_planes(self) -> xr.DataArray | xr.Dataset | xr.DataTree:
+        from xwave.io.arrays import SeveralImages
+
+        try:
+            return self.weighted(self.image())
+        except SeveralImages as several:
+            try:
+                return xwave.open_transform(self.path, storage_options=self.storage_options)
+            except ValueError:
+                raise several from None
+
+    @property
+    def words(self) -> list[str]:
+        """Those that give another command this image. Storage options may hold secrets."""
+        missing = None if self.missing is None else ",".join(map(str, self.missing)) or "none"
+        flags = {
+            "variable": self.variable,
+            "missing": missing,
+            "mask": self.mask,
+            "weight": self.weight,
+        }
+        return [self.path, *(f"--{name}={value}" for name, value in flags.items() if value)]
+
     def companion(self, name: str) -> xr.DataArray:
         """A file, or an HDU or variable of the input."""
         from xwave.io.opening import open_companion

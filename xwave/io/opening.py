@@ -278,6 +278,14 @@ def open_dataarray(
     return image.chunk(chunks, name_prefix="open-", token=token)
 
 
+def stored_levels(image: xr.DataArray, storage_options: Options | None) -> list[xr.DataArray]:
+    """The coarser levels of an OME-Zarr image, as long as that is just as it was opened."""
+    if not getattr(image.data, "name", "").startswith("open-"):
+        return []
+    source, paths = image.encoding.get("source", ""), image.encoding.get(zarr_reader.LEVELS, ())
+    return [open_dataarray(source, path, storage_options=storage_options) for path in paths]
+
+
 def _zarr_nodes(location: Location) -> dict[str, xr.Dataset]:
     options = zarr_reader.open_options(location)
     store = zarr_reader.store_at(location)

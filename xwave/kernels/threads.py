@@ -30,12 +30,16 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "xwave")
 
 
+def pool() -> ThreadPoolExecutor:
+    return _pool(os.getpid(), cores())
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` may not call this in turn: it would wait for its own thread."""
     listed = list(items)
     if len(listed) == 1:
         return [function(listed[0])]
-    return list(_pool(os.getpid(), cores()).map(function, listed))
+    return list(pool().map(function, listed))
 
 
 def allocate(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:

@@ -20,9 +20,8 @@ from xwave.transforms.gaps import is_zarr_default
 
 Node = zarr.Group | zarr.Array
 OWN_ORDER = "xwave_dims"  # on OME-Zarr that xwave wrote: the image's dimensions, before OME's order
-PATH = (
-    "xwave_path"  # in the encoding of what is read, until it is opened: where in the store it lies
-)
+# In the encoding of what is read: where in the store it lies, until it is opened; and its pyramid.
+PATH, LEVELS = "xwave_path", "xwave_levels"
 
 
 @dataclass
@@ -109,7 +108,15 @@ def _warn_of_zeros(array: zarr.Array) -> None:
 
 
 def _ome(location: Location, group: zarr.Group, level: str | None = None) -> xr.DataArray:
-    """The level at the path `level`; by default the finest."""
+    """The level at the path `level`; by default the finest, which notes the paths of the others."""
+    image = _ome_level(location, group, level)
+    finest, *others = (each["path"] for each in (_multiscale(group) or {})["datasets"])
+    if level in (None, finest):
+        image.encoding[LEVELS] = [f"{group.path}/{path}".lstrip("/") for path in others]
+    return image
+
+
+def _ome_level(location: Location, group: zarr.Group, level: str | None) -> xr.DataArray:
     description = _multiscale(group) or {}
     chosen = next(each for each in description["datasets"] if level in (None, each["path"]))
     array = group[chosen["path"]]

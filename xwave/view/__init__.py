@@ -1,0 +1,1 @@
+"""An interactive view of an image and its scales, computed on demand."""
