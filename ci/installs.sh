@@ -22,6 +22,7 @@ for source in "file://$(echo "$work"/wheel/*.whl)" "git+file://$root"; do
     if [ -n "$extras" ]; then
       test -s job/planes.png
       venv/bin/xwave atrous job/sky.zarr job/planes.fits
+      venv/bin/python -c 'import xwave; xwave.datasets.sky(64).image.wavelet.explore()'
     elif venv/bin/xwave atrous job/sky.zarr job/planes.fits 2> refusal; then
       echo "FITS was written without its extra" && exit 1
     else

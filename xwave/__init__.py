@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from xwave import _interrupt
+from xwave._version import __version__ as __version__
 
 _interrupt.guard()
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from xwave.io.saving import save
     from xwave.transforms.cwt.events import cwt_events
 
-__version__ = "0.1.0"
 __all__ = ["Flag", "compare", "cwt_events", "datasets", "open_dataarray", "open_transform", "save"]
 
 # numba, dask and zarr load on first use, so that the import and `xwave --help` stay quick.

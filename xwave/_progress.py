@@ -1,15 +1,18 @@
-"""The progress bar."""
+"""What a waiting user is shown."""
 
 import sys
 import warnings
 from typing import Any
 
 
+def is_watched() -> bool:
+    """Whether this is a terminal or a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
 def progress_bar(label: str, chunks: int, progress: bool | None) -> Any:
-    """By default it shows in a terminal or a notebook."""
-    if progress is None:
-        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-        progress = hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+    progress = is_watched() if progress is None else progress
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # it falls back to text
         from tqdm.auto import tqdm

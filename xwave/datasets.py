@@ -41,6 +41,7 @@ def sky(
     chunks : int or tuple
         The dask chunks.
     seed : int
+        Each gives another sky.
     noise : float
         The standard deviation of the Gaussian noise.
     crowding : float
@@ -60,6 +61,11 @@ def sky(
     -------
     xarray.Dataset
         ``image`` and the noiseless ``truth``, both float32 with dimensions (y, x).
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of its range.
 
     Examples
     --------

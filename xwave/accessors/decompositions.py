@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xwave.accessors.docstrings import completed
 from xwave.accessors.empty import allowing_empty
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from xwave.transforms.base import Boundary
 
 
+@completed
 class DecompositionMethods:
     _image: xr.DataArray
 
@@ -88,6 +90,11 @@ class DecompositionMethods:
         wavelet : {"difference", "energy"}
             ĝ = 1 − ĥ, whose planes sum to the image; or ĝ = √(1 − ĥ²), whose energies do.
 
+        Returns
+        -------
+        xarray.Dataset
+            ``detail`` and ``smooth``, as from `atrous`.
+
         Examples
         --------
         >>> signal = xr.DataArray([1.0, 5, 2, 8, 3, 0, 4])
@@ -108,6 +115,11 @@ class DecompositionMethods:
         boundary: Boundary = "mirror",
     ) -> xr.DataTree:
         """`fourier`, decimated: each scale has half the samples of the last along each dimension.
+
+        Parameters
+        ----------
+        scales, psf, wavelet
+            As for `fourier`.
 
         Returns
         -------
@@ -236,6 +248,11 @@ class DecompositionMethods:
             an offset the taps are centred. ``("scale", [even, odd])`` multiplies.
         integer : bool
             Round each step and scale nothing, so that integers map to integers without loss.
+
+        Returns
+        -------
+        xarray.DataTree
+            As from `dwt`.
 
         Examples
         --------

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xwave.accessors.decompositions import DecompositionMethods
+from xwave.accessors.docstrings import completed
 from xwave.accessors.empty import allowing_empty
 from xwave.accessors.repairs import RepairMethods
 from xwave.accessors.sources import Catalogue, SourceMethods
@@ -25,40 +25,13 @@ if TYPE_CHECKING:
     from xwave.transforms.base import Boundary
 
 
-_Function = TypeVar("_Function")
-
-
-def _listing(
-    methods: Mapping[str, denoising.Method | deconvolution.Method],
-) -> Callable[[_Function], _Function]:
-    """Put a table's methods into a docstring, in place of ``{methods}``."""
-
-    def fill(function: _Function) -> _Function:
-        lines = [f'- ``"{name}"``: {method.summary}' for name, method in methods.items()]
-        listed = re.compile(r"^( *)\{methods\}", re.M)
-        function.__doc__ = listed.sub(
-            lambda m: "\n".join(m[1] + s for s in lines), function.__doc__ or ""
-        )
-        return function
-
-    return fill
-
-
 @xr.register_dataarray_accessor("wavelet")
+@completed
 class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
     """``DataArray.wavelet``: transforms, restoration and detection.
 
     Dask input gives dask output and computes nothing; numpy input gives numpy output, using all
-    cores. NaN, ±inf and values that attrs declare as missing are gaps. These arguments mean the
-    same in every method:
-
-    dims : str or sequence of str, optional
-        The 1, 2 or 3 dimensions to transform; the others are a batch, each element with its own
-        statistics. By default a spatial pair, known by name or by CF attributes; or else the last
-        two dimensions longer than 1 that are neither time nor colour.
-    boundary : str or mapping
-        ``"mirror"``, ``"reflect"``, ``"nearest"`` (or ``"continuity"``) or ``"wrap"`` (or
-        ``"periodic"``), as in scipy.ndimage; or a mapping from dimensions to these.
+    cores. NaN, ±inf and values that attrs declare as missing are gaps.
     """
 
     def __init__(self, image: xr.DataArray) -> None:
@@ -70,6 +43,11 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
 
         It is that of `measure_noise`, and so true of correlated noise too; of uneven noise, it is
         the median. Gaps and constant regions are left out; with nothing else, the result is 0.
+
+        Returns
+        -------
+        xarray.DataArray
+            One value for each batch element, in the units of the data.
 
         Examples
         --------
@@ -89,6 +67,11 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
 
         It is measured in cells, and in each frame of a mosaic, so a corner costs only a corner.
         Only what the data shows beyond doubt is used; the rest is that of even, white noise.
+
+        Parameters
+        ----------
+        scales : int
+            How many scales ``correlation`` has.
 
         Returns
         -------
@@ -114,7 +97,6 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
 
         return measure_noise(self._image, scales, dims, boundary)
 
-    @_listing(denoising.METHODS)
     @allowing_empty
     def denoise(
         self,
@@ -141,7 +123,7 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
         Parameters
         ----------
         method : str
-            {methods}
+            {filters}
         scales, kernel, generation
             As for `atrous`. ``"local_wiener"`` has filters of its own, but for generation 2.
         sigma : float, array, Dataset or "per_scale", optional
@@ -167,6 +149,11 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
         background, exposure : float or array, optional
             For counts: those that are expected without sources, and the exposure in any unit.
             Neither's pattern is taken for a signal, and the result is in the data's units.
+
+        Returns
+        -------
+        xarray.DataArray
+            The clean image, with the gaps, labels and chunks of the input.
 
         Examples
         --------
@@ -225,6 +212,11 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
         sigma, noise, gain, read_noise, offset, background, exposure
             As for `denoise`.
 
+        Returns
+        -------
+        xarray.DataArray
+            The picture, on the grid of the image and with its gaps.
+
         Examples
         --------
         >>> import numpy as np
@@ -239,7 +231,6 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
         options = NoiseOptions(sigma, noise, gain, read_noise, offset, background, exposure)
         return enhance(self._image, scales, look, options, dims, boundary)
 
-    @_listing(deconvolution.METHODS)
     @allowing_empty
     def deconvolve(
         self,
@@ -277,7 +268,7 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
             A PSF that varies is a DataArray with any of the image's dimensions, whose coordinates
             are positions in the image, and then ``psf_y`` and ``psf_x``.
         method : str
-            {methods}
+            {deconvolutions}
         resolution : float, or a float for each dimension, optional
             The FWHM, in samples, of the Gaussian that a point is restored as. By default each
             source is as sharp as the data shows it to be.
@@ -294,6 +285,11 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
             Move the PSF's centroid to its centre. Otherwise one elsewhere gives a warning.
         sigma, scales, k, noise, gain, read_noise, offset, background, exposure
             As for `denoise`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The sharper image, with the units, gaps, labels and chunks of the input.
 
         Examples
         --------
@@ -349,6 +345,16 @@ class ImageAccessor(DecompositionMethods, RepairMethods, SourceMethods):
         """The ``astropy.wcs.WCS`` of an image from FITS, true to any slicing since.
 
         Its axes are the file's, in the file's order.
+
+        Returns
+        -------
+        astropy.wcs.WCS
+            For the pixels that this array has now.
+
+        Raises
+        ------
+        ValueError
+            If the array has no FITS header, or has been cut in a way that a WCS cannot follow.
         """
         from xwave.io.joined import with_true_header
         from xwave.positions.wcs import wcs

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xwave.accessors.docstrings import completed
 from xwave.accessors.empty import allowing_empty
 from xwave.noise.options import Sigma
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from xwave.transforms.base import Boundary
 
 
+@completed
 class RepairMethods:
     _image: xr.DataArray
 

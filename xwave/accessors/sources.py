@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xwave.accessors.docstrings import completed
 from xwave.accessors.empty import allowing_empty
 from xwave.noise.options import NoiseOptions, Sigma
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 Catalogue: TypeAlias = "pd.DataFrame | dict[str, ArrayLike] | str | os.PathLike[str]"  # or a Table
 
 
+@completed
 class SourceMethods:
     _image: xr.DataArray
 
@@ -120,8 +122,19 @@ class SourceMethods:
     ) -> xr.DataArray:
         """The label image: each source's samples hold its ``id``, and all others 0.
 
-        The arguments are those of `detect`, so that one set serves both. `progress` does nothing
-        here, since the result is as lazy as the image.
+        Parameters
+        ----------
+        k, scales, first_scale, aperture, psf, zero_point
+            As for `detect`, so that one set of arguments serves both.
+        sigma, noise, gain, read_noise, offset, background, exposure
+            As for `denoise`.
+        progress : bool, optional
+            It does nothing here, since the result is as lazy as the image.
+
+        Returns
+        -------
+        xarray.DataArray
+            Integers, on the grid of the image.
 
         Examples
         --------
@@ -216,6 +229,11 @@ class SourceMethods:
         dims : sequence of str, optional
             As for `measure`.
 
+        Returns
+        -------
+        xarray.DataArray
+            The sources, in the units of the image.
+
         Examples
         --------
         >>> import xwave
@@ -240,6 +258,11 @@ class SourceMethods:
             From 4 to 1024. It should be several times as wide as the widest source.
         dims : str or sequence of str, optional
             As for `atrous`.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the grid of the image, with its gaps.
 
         Examples
         --------

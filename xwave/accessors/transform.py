@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import xarray as xr
 
+from xwave.accessors.docstrings import completed
 from xwave.accessors.sources import Catalogue
 from xwave.accessors.variables import VariableMethods
 from xwave.denoising import methods
@@ -43,6 +44,7 @@ def _also_for_each_child(method: _Method) -> _Method:
 
 @xr.register_dataset_accessor("wavelet")
 @xr.register_datatree_accessor("wavelet")
+@completed
 class TransformAccessor(VariableMethods):
     """``.wavelet`` on a transform: one just made, reopened, or cut to some of its scales.
 
@@ -70,6 +72,11 @@ class TransformAccessor(VariableMethods):
             One factor for each scale present.
         smooth : bool
             Whether to include the smooth plane. Without it the background is gone.
+
+        Returns
+        -------
+        xarray.DataArray
+            The image, with its labels and gaps.
 
         Examples
         --------
@@ -99,8 +106,17 @@ class TransformAccessor(VariableMethods):
     ) -> xr.Dataset | xr.DataTree:
         """The same transform, with the noise filtered out of its planes.
 
-        The methods and arguments are those of ``DataArray.wavelet.denoise``. ``sigma`` is the
-        noise of the image, not of a plane.
+        Parameters
+        ----------
+        method, iterations, positive
+            As for ``DataArray.wavelet.denoise``.
+        sigma, k, noise, gain, read_noise, offset, background, exposure
+            As for ``DataArray.wavelet.denoise``. ``sigma`` is the image's noise, not a plane's.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataTree
+            Laid out as this one is. `reconstruct` gives the clean image.
 
         Examples
         --------
@@ -133,7 +149,10 @@ class TransformAccessor(VariableMethods):
     ) -> xr.DataArray | xr.DataTree:
         """Where coefficients exceed `k` times their noise: the multiresolution support.
 
-        The arguments are those of ``DataArray.wavelet.denoise``.
+        Parameters
+        ----------
+        sigma, k, noise, gain, read_noise, offset, background, exposure
+            As for ``DataArray.wavelet.denoise``. ``sigma`` is the image's noise, not a plane's.
 
         Returns
         -------
@@ -159,6 +178,11 @@ class TransformAccessor(VariableMethods):
 
         Each is the covariance of that scale's part of the image with the whole, so they sum to
         the image's variance. Gaps are left out, and all samples weigh alike.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``detail`` along ``scale``, and ``smooth``, in the units of the data squared.
 
         Examples
         --------
@@ -203,6 +227,11 @@ class TransformAccessor(VariableMethods):
     def coherence(self, other: xr.Dataset) -> xr.Dataset:
         """Of two series' CWTs with the same times and scales. Their batches are broadcast.
 
+        Parameters
+        ----------
+        other : xarray.Dataset
+            The other series' transform.
+
         Returns
         -------
         xarray.Dataset
@@ -224,6 +253,11 @@ class TransformAccessor(VariableMethods):
         modulus : bool
             Take the maxima of the magnitude, as is always done for a complex wavelet.
 
+        Returns
+        -------
+        xarray.DataArray
+            Boolean, shaped like ``detail``.
+
         Examples
         --------
         >>> planes = xr.DataArray([0.0] * 20 + [1] + [0] * 20).wavelet.cwt([1, 2])
@@ -240,6 +274,16 @@ class TransformAccessor(VariableMethods):
 
         Like `reconstruct`, it holds only what the scales present cover. The kernel's centre is
         index n//2, and it is not normalised.
+
+        Parameters
+        ----------
+        kernel : array
+            With an axis for each transformed dimension.
+
+        Returns
+        -------
+        xarray.DataArray
+            On the grid of the data.
         """
         from xwave.transforms.cwt.tools import convolve
 
@@ -258,6 +302,11 @@ class TransformAccessor(VariableMethods):
             The part to draw, as slices of the image's pixel numbers by dimension. By default all
             of it; but of a lazy image of over 2^26 samples, about 2048² from its middle. The
             title says which.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each plane.
 
         Examples
         --------

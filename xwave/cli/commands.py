@@ -377,3 +377,20 @@ def view(catalogue: str | None, port: int, host: str, origin: tuple[str], **sett
         source.image_or_planes(), source.dims, catalogue, source.words, source.storage_options
     )
     serve(scene, host, port, list(origin), click.echo)
+
+
+@xwave.command("compile")
+@options.quiet
+def compile_ahead(quiet: bool) -> None:
+    """Compile all the loops now, and not when each is first used.
+
+    It takes some minutes. Run it when a container is built, or once before a cluster starts. The
+    result is kept beside the package, or in NUMBA_CACHE_DIR, and serves processors of this kind.
+
+    \b
+    Example:
+      xwave compile
+    """
+    from xwave.compiling import compile_all
+
+    compile_all((lambda text: None) if quiet else click.echo)

@@ -62,6 +62,11 @@ def compare(
         which is 10·log10(Σ reference² / Σ error²) dB; and along ``scale``, the same of the planes
         as ``scale_correlation``, ``scale_mse`` and ``scale_snr``.
 
+    Raises
+    ------
+    ValueError
+        If the two differ in shape.
+
     Examples
     --------
     >>> import xwave

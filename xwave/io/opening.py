@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from xarray.core.types import T_Chunks
 
 from xwave import _checks
+from xwave._version import VERSION_ATTR
 from xwave.chunked.graph import fingerprint
 from xwave.io import joined
 from xwave.io.arrays import Opened, SeveralImages
@@ -238,6 +239,20 @@ def open_dataarray(
     storage_options : dict, optional
         For fsspec.
 
+    Returns
+    -------
+    xarray.DataArray
+        With NaN in its gaps, and with the coordinates, units, WCS or CRS that the file has.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is nothing at the path, or only an unfinished save.
+    ValueError
+        If the file is damaged, is of no known format, or has several images and none is named.
+    ImportError
+        If the format needs an extra that is not installed.
+
     Examples
     --------
     >>> import tempfile, xwave
@@ -321,6 +336,25 @@ def _chunked(dataset: xr.Dataset, location: Location, path: str, stored: bool) -
 def open_transform(path_or_url: PathLike, *, storage_options: Options | None = None) -> Result:
     """Reopen a transform saved to zarr or netCDF, lazily, ready to filter and reconstruct.
 
+    Parameters
+    ----------
+    path_or_url : str or path
+        What `save` wrote.
+    storage_options : dict, optional
+        For fsspec.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataTree
+        The transform, as it was saved.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is nothing at the path, or only an unfinished save.
+    ValueError
+        If it is no transform, or is in a later format than this version reads.
+
     Examples
     --------
     >>> import tempfile, xwave
@@ -338,6 +372,7 @@ def open_transform(path_or_url: PathLike, *, storage_options: Options | None = N
             )
     with _naming(location, "netCDF" if found else "zarr"), netcdf.in_groups():
         nodes = netcdf.groups(found[1]) if found else _zarr_nodes(location)
+        nodes["/"].attrs.pop(VERSION_ATTR, None)  # it describes the file, and not the planes
         tree = xr.DataTree.from_dict(
             {path: _chunked(each, location, path, not found) for path, each in nodes.items()}
         )

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xwave import _checks
+from xwave._version import VERSION_ATTR, __version__
 from xwave.chunked.graph import fingerprint
 from xwave.io import joined
 from xwave.io.formats import catalogue
@@ -128,7 +129,7 @@ def _as_image(tree: xr.DataTree) -> tuple[xr.DataArray, list[str]]:
     check_values(image, "an image for FITS or TIFF")
     made = f"the {dataset.attrs['transform']} transform of " if "transform" in dataset.attrs else ""
     return image.copy(deep=False, data=in_regular_chunks(image.variable)), [
-        f"Written by {made}xwave.",
+        f"Written by {made}xwave {__version__}.",
         *notes,
     ]
 
@@ -176,6 +177,13 @@ def save(
     cog : bool
         Write a .tif as a cloud-optimised GeoTIFF, with overviews. So does the suffix .cog.tif.
 
+    Raises
+    ------
+    FileExistsError
+        If something is at `path`, and `overwrite` is not given.
+    ValueError
+        If the format cannot hold the result, or `path` is the result's own input.
+
     Examples
     --------
     >>> import tempfile, xwave
@@ -204,6 +212,8 @@ def save(
         raise ValueError(f"a cloud-optimised GeoTIFF needs a name that ends in .tif, got {path}")
     # Only plain zarr and netCDF have CF's packing.
     tree = _all_marked(tree, unpack=kind in ("FITS", "TIFF") or flavour == "ome")
+    tree = tree.copy(deep=False)
+    tree.attrs = tree.attrs | {VERSION_ATTR: __version__}
     inputs = Inputs.of([tree], hashing=not kind)
     if kind:
         write_file = _file_writer(kind, "cog" if cog else flavour, tree, progress)

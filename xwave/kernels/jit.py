@@ -1,10 +1,38 @@
 """How every loop is compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
+
+from xwave._progress import is_watched
+
+_NOTICE = (
+    "xwave: compiling for this machine, which may take a minute. The result is kept. "
+    "`xwave compile` does it all ahead."
+)
+
+
+class _Notice(event.Listener):
+    """numba calls this when it has no cached version of a function."""
+
+    due = True
+
+    def on_start(self, compiling: event.Event) -> None:
+        if self.due and compiling.data["dispatcher"].py_func.__module__.startswith("xwave."):
+            self.due = False
+            if is_watched():
+                print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, compiling: event.Event) -> None:
+        pass
+
+
+notice = _Notice()
+event.register("numba:compile", notice)
 
 
 def jit(function: Callable[..., object], **options: Any) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from xwave._extras import require
+from xwave._version import __version__
 from xwave.io.formats.fits.writer import printable, unit_for_fits
 
 Writer = Callable[[pd.DataFrame], bytes]
@@ -55,6 +56,7 @@ def _astropy_table(table: pd.DataFrame, convert: Callable[[str], str]) -> Any:
     for name, (unit, pattern) in itertools.product(columns, _UNITS.items()):
         if re.fullmatch(pattern, name):
             out[name].unit = unit
+    out.meta["CREATOR"] = f"xwave {__version__}"
     if "units" in table.attrs:
         out.meta["BUNIT"] = convert(unit_for_fits(table.attrs["units"]))
     return out

@@ -21,8 +21,10 @@ REACH = 2
 
 def _around(image: np.ndarray, at: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(offset, pixel): the samples in the plane of each pixel, mirrored at the edges."""
-    ends = np.array(image.shape[-2:])[:, None, None] - 1
-    y, x = np.abs(ends - np.abs(ends - np.abs(at[-2:, None] + offsets.T[:, :, None])))
+    y, x = (
+        np.pad(np.arange(n), REACH, "reflect")[own + REACH + steps[:, None]]
+        for n, own, steps in zip(image.shape[-2:], at[-2:], offsets.T)
+    )
     return image[(*at[:-2], y, x)].astype(float)
 
 

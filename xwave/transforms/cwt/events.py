@@ -80,6 +80,11 @@ def cwt_events(
     xarray.Dataset
         ``detail(scale, position)``, ready for ``skeleton`` and ``plot``.
 
+    Raises
+    ------
+    ValueError
+        If a scale is not positive, the wavelet is unknown, or lazy events come without `at`.
+
     Examples
     --------
     >>> import xwave

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xwave._extras import require
+from xwave._version import __version__
 from xwave.io.formats.tiff import microscopy
 from xwave.io.writing.raw import RawFile
 from xwave.transforms import gaps
@@ -28,7 +29,7 @@ def write(image: xr.DataArray, path: str, ome: bool, progress: bool | None) -> N
     options = (microscopy.ome_options if ome else microscopy.imagej_options)(image, order)
     offset, _ = require("tifffile", "tiff").imwrite(
         path, shape=image.shape, dtype=dtype, byteorder="<", photometric="minisblack",
-        bigtiff=big, returnoffset=True, **options,
+        bigtiff=big, returnoffset=True, software=f"xwave {__version__}", **options,
     )  # fmt: skip
     RawFile(path, offset, image.shape, (image.shape[-2], image.shape[-1]), dtype).fill(
         data, progress
