@@ -18,7 +18,7 @@ _PARAMETERS = {
     two dimensions longer than 1 that are neither time nor colour.""",
     "boundary": """boundary : str or mapping
     What lies beyond the edges, as in scipy.ndimage: ``"mirror"``, ``"reflect"``, ``"nearest"``
-    (or ``"continuity"``) or ``"wrap"`` (or ``"periodic"``). A mapping gives one for each dimension.""",
+    (or ``"continuity"``) or ``"wrap"`` (or ``"periodic"``). Or a mapping, by dimension.""",
 }
 _RAISES = """Raises
 ------

@@ -74,11 +74,8 @@ class _Call:
         result = result.astype(self.dtype, copy=False)
         if result.ndim == 0:
             return np.broadcast_to(result, [sizes[i] for sizes, i in zip(self.chunks, block_id)])
-        # A view would keep its whole window alive. And distributed cannot send a cut from an array
-        # that is broadcast along some axes only.
-        partly = any(result.strides) and not all(result.strides)
-        is_view = getattr(result.base, "nbytes", 0) > 1.2 * result.nbytes
-        return result.copy() if partly or is_view else result
+        # A view would keep its whole window alive.
+        return result.copy() if getattr(result.base, "nbytes", 0) > 1.2 * result.nbytes else result
 
 
 @dataclass(frozen=True, eq=False)

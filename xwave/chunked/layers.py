@@ -248,4 +248,5 @@ class Detaching(np.ndarray):
 
 
 def detaching(block: np.ndarray) -> np.ndarray:
-    return block.view(Detaching) if type(block) is np.ndarray else block
+    """A broadcast block holds little memory, and distributed could not send it as a subclass."""
+    return block.view(Detaching) if type(block) is np.ndarray and all(block.strides) else block

@@ -15,7 +15,7 @@ from xwave.kernels.jit import flat, jit
 _REACH = 2  # of a filter
 _PAD = 2 * _REACH
 _CELL = {1: 64, 2: 8, 3: 4}  # by rank: its side. A filter is fitted to it and its neighbours.
-_SWEEPS, _OVERSHOOT = 12, 1.4
+_SWEEPS, _OVERSHOOT = 8, 1.4
 # Shares of the variance that damp a fit: always; and over the square of its samples' number.
 _RIDGE, _FEW = 1e-3, 100
 # Where neighbours agree, a Matérn covariance of that length is added with up to that weight.
