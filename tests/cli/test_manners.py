@@ -68,8 +68,9 @@ def test_ctrl_c(rng, here, moment):
             if moment == "importing":
                 next(line for line in process.stderr if "numpy" in line)
             else:
-                while process.poll() is None and not (here / "b.zarr.partial/statistics").exists():
+                while process.poll() is None and not (here / "b.zarr.partial/new").exists():
                     time.sleep(0.1)
+                time.sleep(2)  # into the first chunk's iterations
             process.send_signal(signal.SIGINT)
             assert process.wait(30) == 130  # the work would take minutes
         finally:
