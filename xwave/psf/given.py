@@ -122,10 +122,15 @@ def _warn_if_off_centre(kernels: Sequence[np.ndarray]) -> None:
         )
 
 
+def _recentred(kernel: np.ndarray) -> np.ndarray:
+    nearest = np.rint(centre := mending.centre(kernel))
+    return mending.shifted(padded_about(kernel, nearest.astype(int).tolist()), nearest - centre)
+
+
 def _centred(kernels: Sequence[np.ndarray], recentre: bool) -> np.ndarray:
     """All of one odd size, about index n//2 or, with `recentre`, about their centroids."""
     if recentre:
-        kernels = [mending.recentred(kernel) for kernel in kernels]
+        kernels = [_recentred(kernel) for kernel in kernels]
     else:
         _warn_if_off_centre(kernels)
         kernels = [padded_about(own, [n // 2 for n in own.shape]) for own in kernels]

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from xwave.psf import shape
-from xwave.transforms.psf import padded_about
 
 _LEAST_SIDE = 7  # samples: a smaller PSF has no outskirts to judge by
 _RIM, _OUTSKIRTS = 0.85, 0.6  # of the way to its edge: where these two shells begin
@@ -55,14 +54,15 @@ def centroid(psf: np.ndarray, above: float = 0.05) -> np.ndarray:
     return np.array(ndimage.center_of_mass(np.maximum(psf - above * psf.max(), 0)))
 
 
-def recentred(psf: np.ndarray) -> np.ndarray:
-    """Of odd size, with its centroid in the middle; or its peak, if it is lopsided."""
-    centre = centroid(psf)
-    if np.abs((of_peak := centroid(psf, 0.5)) - centre).max() > _LOPSIDED:
-        centre = of_peak
-    nearest = np.rint(centre)
-    psf = padded_about(psf, nearest.astype(int).tolist())
-    if np.abs(nearest - centre).max() < 1e-3:
+def centre(psf: np.ndarray) -> np.ndarray:
+    """Its centroid; or its peak, if it is lopsided."""
+    of_all, of_peak = centroid(psf), centroid(psf, 0.5)
+    return of_peak if np.abs(of_peak - of_all).max() > _LOPSIDED else of_all
+
+
+def shifted(psf: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """By a part of a sample."""
+    if np.abs(by).max() < 1e-3:
         return psf
-    shifted = ndimage.shift(np.pad(psf, 2), nearest - centre, order=5, mode="grid-constant")
-    return np.maximum(shifted, min(psf.min(), 0))  # a spline rings where the PSF is sharp
+    moved = ndimage.shift(np.pad(psf, 2), by, order=5, mode="grid-constant")
+    return np.maximum(moved, min(psf.min(), 0))  # a spline rings where the PSF is sharp
