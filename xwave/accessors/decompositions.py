@@ -207,6 +207,7 @@ class DecompositionMethods:
         scales : int
             The number of levels, up to ``pywt.dwtn_max_level``.
         wavelet : str or pywt.Wavelet
+            Any discrete one.
         mode : {"symmetric", "periodization", "reflect", "constant", "periodic"}, optional
             The boundary by PyWavelets' name, instead of `boundary`. The default is symmetric.
 
