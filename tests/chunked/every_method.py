@@ -45,6 +45,6 @@ METHODS = {
     "swt": lambda a: filtered(a.wavelet.swt(2, boundary={"x": "wrap"}), "soft"),
     "inpaint": lambda a: a.wavelet.inpaint(3),
     "despike": lambda a: a.wavelet.despike(k=3),
-    "destripe": lambda a: (a + a[0].fillna(0)).wavelet.destripe("y"),
+    "destripe": lambda a: (a + a[0]).wavelet.destripe("y"),
     "lifting": lambda a: a.wavelet.lifting(2).wavelet.reconstruct(),
 }
