@@ -72,24 +72,31 @@ def _with_flanks(kept: np.ndarray, narrow: np.ndarray, slope: float, reach: int)
     return kept
 
 
+def _at_peaks(
+    estimate: np.ndarray, band: np.ndarray, shown: np.ndarray, width: float
+) -> np.ndarray:
+    """The highest samples that lie near a peak of the data."""
+    peaks = _highest(shown * (band >= _highest(band, 1)), _NEAR * width)
+    return peaks * (estimate >= _highest(estimate, _ALONE * width))
+
+
 def pruned(estimate: np.ndarray, problem: Problem) -> np.ndarray:
     """First for speckles and tight rings, and then for wider ones. The flux stays."""
-    trusted = np.zeros_like(estimate)
-    for size, gain, slope in _ROUNDS:
-        width = size * max(problem.blur.width, 1)
-        side = int(_NARROW * width) | 1
+    widths = [own.size * max(problem.blur.width, 1) for own in _ROUNDS]
+    views = [(_band(problem.data, width), _significance(problem, width)) for width in widths]
+    # A faint star shows only in the wider band, and must outlast the first round for that.
+    trusted = _at_peaks(estimate, views[-1][0], ramp(views[-1][1], *_SHOWN), widths[-1])
+    for (size, gain, slope), width, (band, significance) in zip(_ROUNDS, widths, views):
+        side, shown = int(_NARROW * width) | 1, ramp(significance, *_SHOWN)
         wide = ndimage.grey_opening(estimate, (side,) * estimate.ndim, mode="wrap")
-        narrow, band = estimate - wide, _band(problem.data, width)
-        significance = _significance(problem, width)
-        shown = ramp(significance, *_SHOWN)
-
-        peaks = _highest(shown * (band >= _highest(band, 1)), _NEAR * width)
-        trusted = np.maximum(trusted, peaks * (estimate >= _highest(estimate, _ALONE * width)))
+        narrow = estimate - wide
+        trusted = np.maximum(trusted, _at_peaks(estimate, band, shown, width))
         if size == 1:
             trusted = np.maximum(trusted, _parts_of_blends(narrow, problem, shown))
-        hinted = ramp(significance, *_HINTED)
         share = narrow / (_highest(narrow, _BLEND * width) + 1e-3 * problem.noise)
-        mild = np.clip(gain * band * hinted, 0, narrow) * ramp(share, *_OUTSHONE)
+        mild = np.clip(gain * band * ramp(significance, *_HINTED), 0, narrow) * ramp(
+            share, *_OUTSHONE
+        )
         kept = _with_flanks(np.maximum(trusted * narrow, mild), narrow, slope, side)
         estimate = wide + kept + smoothed(narrow - kept, _SPREAD * width)
     return kept + speckle.removed(estimate - kept, problem.speckle, problem.blur.width)
