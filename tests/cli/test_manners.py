@@ -68,7 +68,8 @@ def test_ctrl_c(rng, here, moment):
             if moment == "importing":
                 next(line for line in process.stderr if "numpy" in line)
             else:
-                while process.poll() is None and not (here / "b.zarr.partial/new").exists():
+                begun = here / "b.zarr.partial/unfinished.json"
+                while process.poll() is None and not begun.exists():
                     time.sleep(0.1)
                 time.sleep(2)  # into the first chunk's iterations
             process.send_signal(signal.SIGINT)
