@@ -160,7 +160,7 @@ def survey_for(psf: np.ndarray) -> Survey:
     return _kept(psf.astype(float).tobytes(), psf.shape)
 
 
-def like_stars(problem: Problem, crowding: float = 1) -> np.ndarray:
+def like_stars(problem: Problem, crowding: float) -> np.ndarray:
     """From 0 to 1: how far the light round each pixel is as concentrated as the finest there is.
 
     In a crowd, most stars are blends. Elsewhere, what is wider than a star is likelier a galaxy.

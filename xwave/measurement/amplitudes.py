@@ -10,7 +10,7 @@ import numpy as np
 
 from xwave.detection import gaussians
 from xwave.detection import settings as detection
-from xwave.detection.fitting.algebra import dot, factorise, solve
+from xwave.detection.fitting.algebra import dot, regress, solve
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import CENTRE_ALONG, FLUX, X, Y, Z
 from xwave.detection.rendering import Cut, ellipsoid, evaluate
@@ -108,12 +108,7 @@ def _usable(
 def _least_squares(rows: np.ndarray, count: int, lower: np.ndarray, found: np.ndarray) -> None:
     """The last row but one has the data. What the others leave of it goes into the last."""
     n = len(found)
-    for a in range(n):
-        found[a] = dot(rows, a, n, count)
-        for b in range(a + 1):
-            lower[a, b] = dot(rows, a, b, count)
-    factorise(lower, n)
-    solve(lower, found, n)
+    regress(rows, count, lower, found)
     for i in range(count):
         rows[n + 1, i] = rows[n, i]
         for a in range(n):

@@ -37,9 +37,9 @@ def _runs(tile: np.ndarray, length: int) -> np.ndarray:
     return sums.astype(float) / counts
 
 
-def _cosines(places: np.ndarray, count: int) -> np.ndarray:
-    """(mode, place), for places from 0 to 1."""
-    return np.cos(np.pi * np.outer(np.arange(count), places))
+def _cosines(length: int, count: int) -> np.ndarray:
+    """(mode, place), at the middles of so many equal parts of the tile."""
+    return np.cos(np.pi * np.outer(np.arange(count), (np.arange(length) + 0.5) / length))
 
 
 def _weights(left: np.ndarray, width: int) -> np.ndarray:
@@ -69,7 +69,7 @@ def _fit(
 def _stripes(plane: np.ndarray, width: int, rows: int, shrink: Shrink) -> np.ndarray:
     """(mode, column): the amplitudes of those in one plane of the runs."""
     count = int(np.clip(rows // (2 * _ELONGATION * width), 1, min(_MOST_MODES, len(plane) // 6)))
-    cosines = _cosines((np.arange(len(plane)) + 0.5) / len(plane), 2 * count + 4)
+    cosines = _cosines(len(plane), 2 * count + 4)
     out = np.zeros((_MOST_MODES, plane.shape[1]))
     some = plane[:: -(-len(plane) // _FIRST_RUNS)]
     left = plane - np.nan_to_num(quantiles(some, [len(some), 1], [0.5])[0])
@@ -129,11 +129,11 @@ def removed(axis: int, scales: int, tile: np.ndarray) -> np.ndarray:
         runs /= unit
         wide = np.pad(runs, [(0, 0), (_LONE_BOX // 2,) * 2], "reflect")
         lone = _stripes(runs - quantiles(wide, [_LONE_BOX], [0.5])[0], 1, rows, _lone)
-        runs -= _cosines((np.arange(len(runs)) + 0.5) / len(runs), _MOST_MODES).T @ lone
+        runs -= _cosines(len(runs), _MOST_MODES).T @ lone
         planes, _ = atrous.planes(runs, whole(runs.shape, ["mirror"]), atrous.B3, scales)
         dense = _plausible(
             [_stripes(p, 2**j, rows, partial(_dense, 2**j)) for j, p in enumerate(planes)]
         )
-        cosines = _cosines((np.arange(rows) + 0.5) / rows, _MOST_MODES)
+        cosines = _cosines(rows, _MOST_MODES)
         tile = tile - cosines.T.astype(tile.dtype) @ (unit * sum(dense, lone)).astype(tile.dtype)
     return np.moveaxis(np.where(valid, tile, np.nan), 0, axis)

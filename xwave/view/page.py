@@ -74,7 +74,7 @@ class Page(pn.viewable.Viewer):
             pn.pane.Str(" ", css_classes=[name], margin=(2, 10))
             for name in ("status", "cursor", "recipe")
         )
-        blank = Picture(np.full((1, 1), np.nan), self._box)
+        blank = Picture.blank(self._box)
         self._shown = hv.streams.Pipe(data=(blank, blank, False))
         self._rows = hv.streams.Pipe(data=None)
         self._view, self._pointers = (
@@ -210,7 +210,7 @@ class Page(pn.viewable.Viewer):
                 self._status.object, self._recipe.object = note, "\n".join(lines)
         except Exception as error:  # the page must live on
             if not stale():
-                blank = Picture(np.full((1, 1), np.nan), self._box)
+                blank = Picture.blank(self._box)
                 self._shown.send((blank, blank, False))
                 self._status.object = f"Error: {error}"
 
@@ -218,7 +218,7 @@ class Page(pn.viewable.Viewer):
         scene, rows = self._scene, None
         if far := scene.is_far(box):
             picture, note = scene.far(box, choice, stale)
-            pictures = picture, Picture(np.full((1, 1), np.nan), box)
+            pictures = picture, Picture.blank(box)
             note += f" To see the right panel, zoom in to {int(MOST_PIXELS**0.5)}² pixels."
         else:
             pictures = scene.near(box, choice, stale)

@@ -15,7 +15,7 @@ from xwave.detection.catalogue.positions import world_coordinates
 from xwave.io.formats.catalogue_reader import as_frame
 from xwave.io.location import Options
 from xwave.io.opening import stored_levels
-from xwave.kernels.grid import edges, regular
+from xwave.kernels.grid import edges
 from xwave.kernels.window import Range
 from xwave.measurement.places import centres
 from xwave.noise.cells import Grid
@@ -38,6 +38,10 @@ _SEARCHED = 96  # pixels round the view that are searched for sources too
 class Picture(NamedTuple):
     values: np.ndarray  # (y, x), evenly over the box
     box: Box
+
+    @classmethod
+    def blank(cls, box: Box) -> "Picture":
+        return cls(np.full((1, 1), np.nan), box)
 
     def at(self, *place: float) -> float | None:
         shares = [(p + 0.5 - low) / (high - low) for p, (low, high) in zip(place, self.box)]
@@ -105,22 +109,25 @@ class Scene:
         part = array.isel(own | dict(choice.element)).transpose(*self.dims)
         return part.drop_vars(list(part.coords))
 
-    def _own_plane(self, choice: Choice) -> tuple[xr.DataArray, str] | None:
-        """A transform shows its own scales; or, if they are no images, each one's part of it."""
-        if self.planes is None or choice.layer not in ("scale", "support"):
+    def _own_plane(self, choice: Choice) -> tuple[Callable[[], Any], str] | None:
+        """A transform shows its own scales; or, if they are no images, each one's part of it.
+
+        The line of Python comes without the work, which for planes in memory is done at the call.
+        """
+        if (planes := self.planes) is None or choice.layer not in ("scale", "support"):
             return None
-        found = unpack(self.planes)
-        scale = found.scales[choice.scale - 1]
+        found = unpack(planes)
+        scale, k = found.scales[choice.scale - 1], choice.k
         if found.transform.additive and choice.layer == "scale":
-            return self.planes["detail"].sel(scale=scale), f"planes.detail.sel(scale={scale})"  # type: ignore[return-value]
+            return lambda: planes["detail"].sel(scale=scale), f"planes.detail.sel(scale={scale})"
         if found.transform.additive:
-            support = self.planes.wavelet.support(k=choice.k).sel(scale=scale)
-            return support, f"planes.wavelet.support(k={choice.k:g}).sel(scale={scale})"
+            line = f"planes.wavelet.support(k={k:g}).sel(scale={scale})"
+            return lambda: planes.wavelet.support(k=k).sel(scale=scale), line
         if choice.layer == "support":
             return None
         weights = [int(each == scale) for each in found.scales]
-        part = self.planes.wavelet.reconstruct(weights=weights, smooth=False)
-        return part, f"planes.wavelet.reconstruct(weights={weights}, smooth=False)"
+        line = f"planes.wavelet.reconstruct(weights={weights}, smooth=False)"
+        return lambda: planes.wavelet.reconstruct(weights=weights, smooth=False), line
 
     def _derived(self, layer: Layer, box: Box, choice: Choice) -> xr.DataArray:
         """From a cut-out that starts on the noise's grid, and so gives what the whole would."""
@@ -145,7 +152,7 @@ class Scene:
         """The image and the chosen layer. It gives up once `stale` says so."""
         own = self._own_plane(choice)
         right = (
-            self._cut(own[0], box, choice)
+            self._cut(own[0](), box, choice)
             if own
             else self._derived(LAYERS[choice.layer], box, choice)
         )
@@ -161,9 +168,7 @@ class Scene:
         self, source: xr.DataArray, box: Box, choice: Choice
     ) -> tuple[list[list[xr.DataArray]], bool]:
         """Rows of small parts that stand for the box; and whether they are from all its chunks."""
-        chunks = [
-            source.chunksizes.get(d) or regular(source.sizes[d], source.sizes[d]) for d in self.dims
-        ]
+        chunks = [source.chunksizes.get(d) or (source.sizes[d],) for d in self.dims]
         each = math.prod(max(own) for own in source.chunksizes.values()) if source.chunks else 1
         most = int(np.clip(math.isqrt(_MOST_READ // each), 1, _MOST_SAMPLES))
         cuts, whole = [], True

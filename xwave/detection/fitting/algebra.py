@@ -42,3 +42,15 @@ def solve(lower: np.ndarray, x: np.ndarray, n: int) -> None:
         for k in range(i + 1, n):
             x[i] -= lower[k, i] * x[k]
         x[i] /= lower[i, i]
+
+
+@jit
+def regress(rows: np.ndarray, count: int, lower: np.ndarray, found: np.ndarray) -> None:
+    """The factors of the first rows that best give the next, and the Cholesky triangle of that."""
+    n = len(found)
+    for a in range(n):
+        found[a] = dot(rows, a, n, count)
+        for b in range(a + 1):
+            lower[a, b] = dot(rows, a, b, count)
+    factorise(lower, n)
+    solve(lower, found, n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from xwave.detection import settings
 from xwave.detection.fitting import errors
-from xwave.detection.fitting.algebra import dot, factorise, solve
+from xwave.detection.fitting.algebra import regress
 from xwave.detection.fitting.stamps import Stamp, gather, guesses
 from xwave.detection.gaussians import CENTRE, CENTRE_ALONG, FLUX, LOGS, PARAMETERS, X, Y, Z, size_of
 from xwave.detection.records import Fitted, Scene, Seeds, only
@@ -64,12 +64,7 @@ def _step(
     for i in range(count):
         rows[n, i] = stamp.values[i]
     lower, found = np.zeros((n, n)), np.empty(n)
-    for a in range(n):
-        found[a] = dot(rows, a, n, count)
-        for b in range(a + 1):
-            lower[a, b] = dot(rows, a, b, count)
-    factorise(lower, n)
-    solve(lower, found, n)
+    regress(rows, count, lower, found)
     for g in range(len(shapes)):
         for axis in range(stamp.ndim * (is_point[g] and found[firsts[g]] > 0)):
             move = found[firsts[g] + 1 + axis] / found[firsts[g]]
