@@ -22,7 +22,7 @@ from importlib import resources
 import numpy as np
 
 from xwave.denoising.framelets import Grid, Levels, frame
-from xwave.kernels.jit import flat, jit
+from xwave.kernels.jit import jit
 from xwave.kernels.window import subdivided, whole
 from xwave.noise.propagation import spectrum
 
@@ -34,7 +34,7 @@ DEPTH = 2 * MEAN_REACH + 3
 
 _CEILING = 8  # in σ: a measure approaches it, and no star however bright takes one further
 _NEAR = 0.35  # how far the logarithm of a band's noise may lie from what a set was fitted to
-_TILE = (256, 512)
+_TILE = (136, 1088)
 _RUN = 256  # pixels that are worked on together
 
 
@@ -51,12 +51,20 @@ def weights() -> np.ndarray:
 
 @jit
 def _squash(values: np.ndarray, factor: float, sigma: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.size):
-        room = sigma[i] + abs(factor * values[i]) * np.float32(1 / _CEILING)
-        out[i] = factor * values[i] / room if room > 0 else np.float32(0)
+    """All are (element, row, sample). `values` may have a margin more, which is left out."""
+    margin = (values.shape[2] - out.shape[2]) // 2
+    for element, row in np.ndindex(out.shape[:2]):
+        own, level, result = (
+            values[element, row + margin, margin:],
+            sigma[element, row],
+            out[element, row],
+        )
+        for i in range(result.size):
+            room = level[i] + abs(factor * own[i]) * np.float32(1 / _CEILING)
+            result[i] = factor * own[i] / room if room > 0 else np.float32(0)
 
 
-@jit
+@partial(jit, fastmath={"contract"})
 def _sum_terms(measures: np.ndarray, terms: np.ndarray, out: np.ndarray) -> None:
     """It adds in one order wherever a pixel lies. BLAS would not."""
     own, zero = np.zeros((ODD + EVEN, _RUN), np.float32), np.float32(0)
@@ -108,6 +116,7 @@ def measures(clean: np.ndarray, removed: np.ndarray, sigma: np.ndarray) -> np.nd
 
     The arrays have one batch axis, and a margin of `DEPTH`. Of that, `MEAN_REACH` is left.
     """
+    clean, removed = np.array(clean, order="C"), np.array(removed, order="C")
     grid = _grid_of(clean)
     core, trimmed = grid.core, partial(grid.trim, margin=MEAN_REACH)
     details = [
@@ -124,9 +133,10 @@ def measures(clean: np.ndarray, removed: np.ndarray, sigma: np.ndarray) -> np.nd
         [(trimmed(each) - trimmed(clean), 2) for each in _extremes(clean, pick)]
         for pick in (np.maximum, np.minimum)
     )
-    level, out = flat(trimmed(sigma)), np.empty((ODD + EVEN, *trimmed(clean).shape), np.float32)
+    level = np.array(trimmed(sigma), order="C")
+    out = np.empty((ODD + EVEN, *level.shape), np.float32)
     for row, (values, factor) in zip(out, odd + highest + even + lowest, strict=True):
-        _squash(flat(trimmed(values)), clean.dtype.type(factor), level, row.reshape(-1))
+        _squash(np.require(values, requirements=["C", "W"]), clean.dtype.type(factor), level, row)
     # A change of sign swaps those two, so their sum is odd and their difference even.
     up, down = out[ODD - STEPS : ODD], out[-STEPS:]
     up += down

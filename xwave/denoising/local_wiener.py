@@ -12,7 +12,6 @@ least the Wiener gain of that box, 1 − ρ / Ē. The result guides a second sta
 `learned` is the third.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -21,39 +20,36 @@ import numpy as np
 from xwave.denoising import guided_wiener
 from xwave.denoising.constants import DESIGNS, Design
 from xwave.denoising.framelets import Grid, Levels, frame
-from xwave.kernels.jit import flat, jit, leaf
+from xwave.denoising.level import Level, filters_down, reach
 from xwave.kernels.separable import Taps
 from xwave.kernels.window import Window, extended, padded, read, subdivided, trailing
 
 _WIDE_LEVELS = 3
 # So that the bands stay in cache. A plane's has room for the margin of the last stage.
-_TILE = {1: (2**18,), 2: (560, 1088), 3: (128, 128, 128)}
+_TILE = {1: (2**15,), 2: (1088, 1088), 3: (64, 128, 128)}
+_STRIP = {1: (2**15,), 2: (272, 1088), 3: (64, 128, 128)}  # of a tile, for the second stage
 
 
 def _halved(j: int) -> bool:
     return j >= 2
 
 
-def _wide_reach(design: Design, levels: int, j: int) -> int:
-    """In taps. The coarsest levels have no wide box: it would double the halo for little gain."""
-    return design.wide // 2 * design.box if j < min(levels - 1, _WIDE_LEVELS) else 0
+def _has_wide_box(levels: int, j: int) -> bool:
+    """The coarsest levels have none: it would double the halo for little gain."""
+    return j < min(levels - 1, _WIDE_LEVELS)
 
 
 def _margins(design: Design, levels: int) -> tuple[list[int], list[int]]:
     """Per level, in its own samples: the margins of its result and of its input."""
-    reach = [design.order // 2 * min(2**j, 2) for j in range(levels)]
+    once = [design.order // 2 * min(2**j, 2) for j in range(levels)]
     results = [0]
     for j in range(1, levels):
-        needed = results[-1] + reach[j - 1]
+        needed = results[-1] + once[j - 1]
         results.append(-(-needed // 2) if _halved(j) else needed)
     inputs = [0] * (levels + 1)
     for j in reversed(range(levels)):
-        own = (
-            results[j]
-            + reach[j]
-            + (design.box // 2 + _wide_reach(design, levels, j)) * min(2**j, 2)
-        )
-        inputs[j] = reach[j] + max(own, inputs[j + 1] * (2 if _halved(j + 1) else 1))
+        own = results[j] + reach(design, _has_wide_box(levels, j)) * min(2**j, 2)
+        inputs[j] = max(own, once[j] + inputs[j + 1] * (2 if _halved(j + 1) else 1))
     return results, inputs
 
 
@@ -65,69 +61,6 @@ def depth(ndim: int, scales: int) -> int:
         + 2 ** max(levels - 2, 0)
         + guided_wiener.depth(DESIGNS[ndim])
     )
-
-
-@leaf
-def _bounded_square(value: float) -> float:
-    return value * value if value * value < np.float32(1e12) else np.float32(1e12)  # type: ignore[return-value]
-
-
-@jit
-def _energy(band: np.ndarray, noise: np.ndarray, factors: np.ndarray, out: np.ndarray) -> None:
-    """(band / noise)², bounded. `noise` has one value a row, or one a sample."""
-    for row in range(len(band)):
-        values, levels, factor, energy = band[row], noise[row], factors[row], out[row]
-        if levels.size == 1:
-            scale = factor / levels[0]
-            for i in range(values.size):
-                energy[i] = _bounded_square(values[i] * scale)
-        else:
-            for i in range(values.size):
-                energy[i] = _bounded_square(values[i] * (factor / levels[i]))
-
-
-@jit
-def _shrink(
-    noise: np.ndarray,
-    loss: np.ndarray,
-    band: np.ndarray,
-    energy: np.ndarray,
-    wide: np.ndarray,
-    parent: np.ndarray,
-    margins: np.ndarray,
-    constants: np.ndarray,
-) -> None:
-    """The band's `noise`, and its `loss` = 1 − gain before the wide box has its say.
-
-    All are (batch, z, y, x). The rows of `margins` give the extra samples round `band`, `energy`
-    and `parent`, and then by how many bits the parent is decimated. `wide` may be empty.
-    """
-    kept, dropped, texture, one = constants
-    (bz, by, bx), (ez, ey, ex), (pz, py, px), (sz, sy, sx) = margins
-    width = noise.shape[3]
-    doubled = np.empty(2 * parent.shape[3], noise.dtype)
-    for b, z, y in np.ndindex(noise.shape[:3]):
-        above = parent[b, (z + pz) >> sz, (y + py) >> sy]
-        if sx:
-            for i in range(above.size):
-                doubled[2 * i] = doubled[2 * i + 1] = above[i]
-            above = doubled
-        above, local, values = (
-            above[px:],
-            energy[b, z + ez, y + ey][ex:],
-            band[b, z + bz, y + by][bx:],
-        )
-        lost, out = loss[b, z, y], noise[b, z, y]
-        for i in range(width):
-            ratio = (kept + (dropped - kept) * above[i]) / local[i]
-            lost[i] = min(ratio * ratio, one)
-        around = wide[b, z, y] if wide.size else out
-        for i in range(width):
-            out[i] = values[i] * (min(lost[i], texture / around[i]) if wide.size else lost[i])
-
-
-def _four(array: np.ndarray, ndim: int) -> np.ndarray:
-    return array.reshape(math.prod(array.shape[:-ndim]), *[1] * (3 - ndim), *array.shape[-ndim:])
 
 
 def gain(energy: np.ndarray, ndim: int) -> np.ndarray:
@@ -147,53 +80,37 @@ def _coarsened(
     return found
 
 
-def _band_noise(
-    image: np.ndarray,
-    level: np.ndarray,
+def _removed_by_level(
+    images: Sequence[np.ndarray],
+    sigmas: Sequence[np.ndarray],
     factors: np.ndarray,
-    parent: np.ndarray | None,
-    band: Sequence[int],
     grids: Sequence[Grid],
-    j: int,
-    result: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The noise in one band of level j, back in the image's terms, and the loss for its child."""
-    grid, ndim, dtype = grids[j], len(band), image.dtype
-    design, batch = DESIGNS[ndim], image.shape[:-ndim]
-    taps = [frame(design.order)[b] for b in band]
-    inner = result + design.order // 2 * grid.step
-    middle = inner + _wide_reach(design, len(grids), j) * grid.step
-    outer = middle + design.box // 2 * grid.step
+    results: Sequence[int],
+    top: int,
+) -> list[np.ndarray]:
+    """The noise in all the bands of each level, with the margin that `results` gives it.
 
-    values = grid.filter(image, taps, outer)
-    level = (
-        grid.trim(level, outer)
-        if level.shape[-1] > 1
-        else np.broadcast_to(level, batch + (1,) * ndim)
-    )
-    energy, rows = np.empty_like(values), (math.prod(batch), -1)
-    _energy(
-        flat(values).reshape(rows),
-        flat(level.astype(dtype, copy=False)).reshape(rows),
-        (1 / factors).astype(dtype),
-        energy.reshape(rows),
-    )
-    energy = grid.filter(energy, [(1 / design.box,) * design.box] * ndim, middle)
-    wide = np.empty((0,) * ndim, dtype)
-    if middle > inner:
-        boxes = [(1 / design.wide,) * design.wide] * ndim
-        wide = grid.filter(np.minimum(energy, design.bright), boxes, inner, design.box)
-
-    noise, loss = (np.empty(batch + tuple(n + 2 * inner for n in grid.core), dtype) for _ in "12")
-    if parent is None:
-        parent, bits, beyond = np.zeros_like(noise), 0, 0
-    else:
-        bits = int(_halved(j + 1))
-        beyond = (grids[j + 1].margin(parent) << bits) - inner
-    margins = np.outer([outer - inner, middle - inner, beyond, bits], np.arange(3) >= 3 - ndim)
-    arrays = (_four(a, ndim) for a in (noise, loss, values, energy, wide, parent))
-    _shrink(*arrays, margins, np.array([design.kept, design.dropped, design.texture, 1], dtype))
-    return grid.filter(noise, [t[::-1] for t in taps], result), loss
+    `top` is the first row of the core, in the whole image.
+    """
+    ndim, levels = len(grids[0].core), []
+    design = DESIGNS[ndim]
+    for j, (image, sigma, grid) in enumerate(zip(images, sigmas, grids)):
+        wide = _has_wide_box(len(grids), j)
+        margin = results[j] + reach(design, wide) * grid.step
+        sigma = grid.trim(sigma, margin) if sigma.shape == image.shape else sigma
+        first = (top >> max(j - 1, 0)) - margin
+        levels.append(Level(grid.trim(image, margin), sigma, grid.step, first, design, wide))
+    # Each level's loss has the margin of its result, and one filter's reach.
+    margins = [result + design.order // 2 * grid.step for result, grid in zip(results, grids)]
+    parents = [
+        levels[j].as_parent((margins[j] << _halved(j)) - margins[j - 1], int(_halved(j)))
+        for j in range(1, len(levels))
+    ]
+    parents.append(levels[-1].no_parent())
+    for number in range(len(filters_down(design, ndim))):
+        for j in reversed(range(len(levels))):
+            levels[j].shrink(number, factors[:, j], parents[j])
+    return [level.removed for level in levels]
 
 
 def _tile_noise(
@@ -212,20 +129,11 @@ def _tile_noise(
         [frame(design.order)[0]] * ndim,
     )
     images = _coarsened(np.ascontiguousarray(read(block, window, ranges)), grids, low, inputs)
+    sigmas = [sigma] * levels
     if is_map:
         variance = np.square(read(sigma, window, ranges), dtype=np.float64)
-        maps = [np.sqrt(v).astype(block.dtype) for v in _coarsened(variance, grids, low, inputs)]
-
-    removed = [np.zeros((), block.dtype)] * levels
-    for b, band in itertools.islice(enumerate(np.ndindex((design.order + 1,) * ndim)), 1, None):
-        parent = None
-        for j in reversed(range(levels)):
-            level = maps[j] if is_map else sigma
-            noise, parent = _band_noise(
-                images[j], level, factors[:, j, b], parent, band, grids, j, results[j]
-            )
-            removed[j] = np.add(noise, removed[j], out=noise)
-
+        sigmas = [np.sqrt(each) for each in _coarsened(variance, grids, low, inputs)]
+    removed = _removed_by_level(images, sigmas, factors, grids, results, core[0][0])
     for j in reversed(range(1, levels)):
         coarse = removed[j]
         if _halved(j):
@@ -255,7 +163,16 @@ def noise_in(block: np.ndarray, window: Window, noise: Levels, scales: int) -> n
         for tile, place in subdivided(window, _TILE[ndim]):
             wider = extended(tile, margin)
             removed = _tile_noise(block[some], wider, sigma[some], factors[some], noise.is_map)
-            image = padded(block[some], tile, margin)
-            level = padded(sigma[some], tile, margin) if noise.is_map else sigma[some]
-            out[some][place] = guided_wiener.noise_in(image, removed, level, second[some], design)
+            for strip, inner in subdivided(tile, _STRIP[ndim]):
+                image = padded(block[some], strip, margin)
+                level = padded(sigma[some], strip, margin) if noise.is_map else sigma[some]
+                first = removed[
+                    trailing(
+                        slice(s.start - t.start, s.stop - t.start + 2 * margin)
+                        for s, t in zip(strip, tile)
+                    )
+                ]
+                out[some][place][inner] = guided_wiener.noise_in(
+                    image, first, level, second[some], design
+                )
     return out.reshape(batch + core)

@@ -5,8 +5,7 @@ import numpy as np
 from xwave.kernels.jit import jit, leaf
 
 
-@leaf
-def _combine(out: np.ndarray, source: np.ndarray, starts: np.ndarray, taps: np.ndarray) -> None:
+def weighted_sum(out: np.ndarray, source: np.ndarray, starts: np.ndarray, taps: np.ndarray) -> None:
     """out[i] = Σ taps[k] · source[starts[k] + i], summed in order. The taps are odd in number."""
     a, ta, done = source[starts[0] :], taps[0], min(taps.size, 5)
     if done == 5:
@@ -30,6 +29,9 @@ def _combine(out: np.ndarray, source: np.ndarray, starts: np.ndarray, taps: np.n
         b, c, tb, tc = source[starts[k] :], source[starts[k + 1] :], taps[k], taps[k + 1]
         for i in range(out.size):
             out[i] = out[i] + tb * b[i] + tc * c[i]
+
+
+_combine = leaf(weighted_sum)
 
 
 @leaf
