@@ -14,14 +14,23 @@ from xwave.detection.gaussians import CENTRE, FLUX, axes_of, size_of
 from xwave.detection.pairs import pairs
 from xwave.detection.photometry import cores, growth, tails
 from xwave.detection.photometry.apertures import apertures
-from xwave.detection.records import Frame, NoiseFactors, Seeds, joined, only, spread_over
+from xwave.detection.records import (
+    Frame,
+    ModelledNoise,
+    NoiseFactors,
+    Region,
+    Seeds,
+    joined,
+    only,
+    spread_over,
+)
 from xwave.detection.search import Search
 from xwave.detection.stars import Star, star_at
 from xwave.psf import shape
 
 Y, X = np.mgrid[:120, :160]
 SEARCH = Search(2, range(1, 5), (4.7,) * 4, hot_pixels=False, trusted=True)
-WHITE = NoiseFactors(*np.ones((3, len(SEARCH.filters))), 1.0)
+WHITE = NoiseFactors(*np.ones((2, 1, len(SEARCH.filters))))
 
 
 def gaussian(x, y, flux, a, b=None):
@@ -37,7 +46,12 @@ def frame_of(image):
 
 def fitted(image):
     frame = cleaning.cleaned(frame_of(image), keep_spikes=False)
-    seeds, _ = pipeline.found(frame, frame, WHITE, SEARCH)
+    box, modelled = (
+        np.array([(0, 0, 0), frame.image.shape]),
+        ModelledNoise(*WHITE[0], *WHITE[1], 1.0),
+    )
+    seen = pipeline.sightings(frame, modelled, SEARCH, Region(box))
+    seeds = pipeline.merged(seen.seeds, SEARCH, box - [[0], [1]])
     scene = pipeline.scene_of(frame, seeds, WHITE, SEARCH)
     return seeds, scene, pipeline.fitted(scene, seeds, np.arange(len(seeds.at)), SEARCH)
 

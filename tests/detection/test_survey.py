@@ -11,6 +11,7 @@ from scipy import ndimage, spatial
 import xwave
 from xwave import Flag
 from xwave.cli import main
+from xwave.detection import settings
 
 Y, X = np.mgrid[:256, :256]
 R = np.hypot(X - 127.3, Y - 128.4)
@@ -73,7 +74,7 @@ def test_a_star_on_a_glow_has_its_own_flux_and_names_it(rng, offset):
     assert (glow.parent, star.parent, alone.parent) == (0, glow.id, 0)
 
 
-@pytest.mark.parametrize("significance", [12, 40])
+@pytest.mark.parametrize("significance", [12, 40, 150])
 def test_counts_on_a_slanted_ridge(rng, significance):
     def ridge(x, y):
         return 1 + 40 * bell(7)(0.9 * (y - 128) - 0.44 * (x - 128))
@@ -86,8 +87,34 @@ def test_counts_on_a_slanted_ridge(rng, significance):
     distance, index = spatial.KDTree(rows[["x", "y"]]).query(places)
     assert (
         (distance < 1.5) & (np.abs(np.log(rows.flux.to_numpy()[index] / fluxes)) < 0.5)
-    ).mean() >= 0.8
+    ).mean() >= 0.9
     assert (rows.a < 4).sum() <= len(places) + 1
+
+
+@pytest.mark.parametrize("offset", [0, 4, 7])
+def test_counts_on_a_ridge_s_crest_and_on_its_flank(rng, offset):
+    places = np.c_[np.arange(28.0, 240, 25), 128 + offset * (-1) ** np.arange(9)]
+    flux = 14 * np.sqrt(9 * np.pi * (1 + 40 * bell(7)(offset)))
+    counts = rng.poisson(1 + 40 * bell(7)(Y - 128) + drawn(bell(1.5), places, flux))
+    rows = nearest(image(counts).wavelet.detect(noise="poisson"), places, 2)
+    assert rows.flux.median() == pytest.approx(flux, rel=0.2)
+
+
+def test_in_a_texture_wide_rows_lose_significance_and_spots_keep_it(rng, monkeypatch):
+    """The calm surroundings set the thresholds, and so would overrate the texture's own blobs."""
+    noise = rng.normal(size=(3, 512, 512))
+    texture = 25 * ndimage.gaussian_filter(noise[0], 2) + 90 * ndimage.gaussian_filter(noise[1], 5)
+    places, points = rng.integers(10, (502, 190), (150, 2)), np.zeros(texture.shape)
+    points[places[:, 1], places[:, 0]] = 300
+    tissue = image(
+        ndimage.gaussian_filter(points, 1.2) + (np.arange(512) < 200)[:, None] * texture + noise[2]
+    )
+    rows = tissue.wavelet.detect()
+    monkeypatch.setattr(settings, "FEWEST_OF_A_SIZE", 10**9)
+    ratios = rows.significance / tissue.wavelet.detect().significance
+    assert ratios[rows.b > 2.5].median() < 0.8
+    assert ratios[spatial.KDTree(places).query(rows[["x", "y"]])[0] < 1].median() == 1
+    assert ratios.max() == 1
 
 
 def test_a_galaxy_too_large_for_the_scales_is_flagged(rng):

@@ -14,7 +14,7 @@ from xwave.chunked.batches import Batch, Call, sweep
 from xwave.chunked.graph import Array, LazyArray
 from xwave.chunked.layers import Listed, cullable, same
 from xwave.chunked.reductions import LINK, Reduction, Table, summaries
-from xwave.chunked.tiling import Argument
+from xwave.chunked.tiling import Argument, Tiling
 from xwave.kernels import threads
 from xwave.kernels.grid import Index, Places, fits_in_block
 
@@ -63,13 +63,18 @@ def _reductions(graph: HighLevelGraph, names: Sequence[str]) -> dict[str, Reduct
     return {name: layer for name, layer in layers if isinstance(layer, Reduction)}
 
 
-def _in_passes(graph: HighLevelGraph, names: Sequence[str]) -> Iterator[list[Reduction]]:
-    """The statistics, each after those that it rests on."""
+def _in_passes(
+    graph: HighLevelGraph, names: Sequence[str], everywhere: bool
+) -> Iterator[list[Reduction]]:
+    """The statistics, each after those that it rests on.
+
+    A table is made where it is needed; but only once, if that is `everywhere` or in two passes.
+    """
     pending = _reductions(graph, names)
-    # A table is made where it is needed; but if several passes need it, once is enough.
     shared = _reductions(graph, [r.source for r in pending.values() if not isinstance(r, Table)])
     for name, each in list(pending.items()):
-        if isinstance(each, Table) and (name not in shared or each.size > LARGEST_TABLE):
+        whole = everywhere or name in shared
+        if isinstance(each, Table) and not (whole and each.size <= LARGEST_TABLE):
             del pending[name]
     while pending:
         ready = [
@@ -84,13 +89,17 @@ def in_batches(
     progress: bool | None,
     memory: Memory | None = None,
     wide_halo: bool = False,
+    everywhere: bool = False,
 ) -> Iterator[Batch]:
-    """The blocks of `arrays`, once their statistics are measured and stand in the graph."""
+    """The blocks of `arrays`, once their statistics are measured and stand in the graph.
+
+    `everywhere` says that they are of the whole image, and not of a corner.
+    """
     arrays, memory = list(map(cullable, arrays)), {} if memory is None else memory
     graph, names = graph_of(arrays), [a.name for a in arrays]
     for name, each in _reductions(graph, names).items():
         graph = _with_values(graph, each, known) if (known := memory.get(name)) else graph
-    passes = list(_in_passes(graph, names))
+    passes = list(_in_passes(graph, names, everywhere))
     count = len(passes) + 1
     for number, wanted in enumerate(passes, 1):
         grids, title = [(r.source, r.grid) for r in wanted], f"pass {number} of {count}, measuring"
@@ -120,18 +129,18 @@ def statistics(array: LazyArray) -> np.ndarray:
 def collect(
     function: Callable[..., Item],
     arguments: Sequence[Argument],
-    modes: Sequence[str],
+    tiling: Tiling,
     depth: int,
     label: str,
     progress: bool | None,
 ) -> list[Item]:
     """Whatever `function(window, *blocks)` returns for each block, in no set order."""
-    tiling = halos.with_halo(arguments, modes, depth)
     if not halos.any_lazy(arguments):
         return halos.each_tile(function, arguments, tiling)
     blocks = summaries(function, arguments, tiling)
-    wide = not fits_in_block(tiling.chunks, len(modes), depth, growth=2)
-    return [item for _, item in _blocks_of(in_batches([blocks], label, progress, None, wide))]
+    wide = not fits_in_block(tiling.chunks, len(tiling.modes), depth, growth=2)
+    batches = in_batches([blocks], label, progress, wide_halo=wide, everywhere=True)
+    return [item for _, item in _blocks_of(batches)]
 
 
 def graph_of(arrays: Sequence[LazyArray]) -> HighLevelGraph:

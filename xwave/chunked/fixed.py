@@ -16,8 +16,8 @@ from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import chunks_of, map_tiling
 from xwave.chunked.planes import chunked_as
 from xwave.chunked.tiling import OwnWindow, Tiling
+from xwave.kernels.cells import first_in_each_chunk, fixed_starts, sizes_between
 from xwave.kernels.empty import Skipping, window_is_gaps
-from xwave.kernels.grid import edges
 from xwave.kernels.window import Range, Span, Window, read, trailing
 
 
@@ -29,24 +29,19 @@ class Tiles:
     margins: tuple[int, ...]  # they stop at the image's edges, unless it wraps
     modes: tuple[str, ...]
 
-    def _starts(self, axis: int, size: int) -> range:
-        side = self.sides[axis]
-        return range(0, max((size + side // 2) // side, 1) * side, side)
-
     def chunks(self, axis: int, size: int, own: Sequence[int] | None) -> tuple[int, ...]:
         """Of the tiles that start in each of the image's `own` chunks; or of each tile."""
-        starts: Sequence[int] = self._starts(axis, size)
+        starts: Sequence[int] = fixed_starts(size, self.sides[axis])
         if own:
-            firsts = {bisect.bisect_left(starts, start) for start, _ in edges(own)}
-            starts = [starts[first] for first in sorted(firsts - {len(starts)})]
-        return tuple(np.diff([*starts, size]).tolist())
+            starts = [starts[first] for first in first_in_each_chunk(starts, own)]
+        return sizes_between(starts, size)
 
     def need(self, axis: int, core: Span) -> Span:
         return core.grown(self.margins[axis])
 
     def within(self, axis: int, core: Span) -> list[tuple[Range, Range]]:
         """Each tile of a core that is made of whole ones; and the same with its margins."""
-        starts, margin = self._starts(axis, core.size), self.margins[axis]
+        starts, margin = fixed_starts(core.size, self.sides[axis]), self.margins[axis]
         own = starts[bisect.bisect_left(starts, core.start) : bisect.bisect_left(starts, core.stop)]
         low, high = (-margin, core.size + margin) if core.mode == "wrap" else (0, core.size)
         return [

@@ -131,15 +131,18 @@ def reduce_windows(
 
 
 def tabulate(
-    function: Callable[..., np.ndarray], array: Array, tiling: Tiling, chunks: Chunks
+    function: Callable[..., np.ndarray],
+    arguments: Sequence[Argument],
+    tiling: Tiling,
+    chunks: Chunks,
 ) -> Array:
-    """The array of objects, in `chunks`, that has `function(window, block)` for each block."""
-    if is_lazy(array):
-        blocks = summaries(function, [array], tiling)
+    """The array of objects, in `chunks`, that has `function(window, *blocks)` for each block."""
+    if halos.any_lazy(arguments):
+        blocks = summaries(function, arguments, tiling)
         own = copied(blocks, blocks.name)
         return layers.of_kind(blocks, Table(own, chunks).array(object, [own]))
     out = np.empty([sum(sizes) for sizes in chunks], object)
-    for (_, place), block in zip(tiles(chunks), halos.each_tile(function, [array], tiling)):
+    for (_, place), block in zip(tiles(chunks), halos.each_tile(function, arguments, tiling)):
         out[place] = block
     return out
 

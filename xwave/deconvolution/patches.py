@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from xwave.kernels.grid import edges
+from xwave.kernels.cells import first_in_each_chunk, sizes_between
 from xwave.kernels.window import Range, Span, Window
 from xwave.psf import shape
 from xwave.psf.grid import PsfGrid
@@ -74,12 +74,8 @@ class Cuts:
 
     def chunks(self, of_image: Sequence[int] | None) -> tuple[int, ...]:
         """Of the long array: for the patches that start in each of the image's; or for each one."""
-        firsts: Sequence[int] = range(len(self))
-        if of_image:
-            found = {bisect.bisect_left(self.ends, start) for start, _ in edges(of_image)}
-            firsts = sorted(found - {len(self)})
-        starts = [*(self.place(patch)[0] for patch in firsts), self.place(len(self) - 1)[1]]
-        return tuple(np.diff(starts).tolist())
+        firsts = first_in_each_chunk(self.ends[:-1], of_image) if of_image else range(len(self))
+        return sizes_between([self.place(p)[0] for p in firsts], self.place(len(self) - 1)[1])
 
 
 def in_image(cuts: Sequence[Cuts], axis: int, core: Span) -> Span:

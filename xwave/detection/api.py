@@ -13,29 +13,33 @@ from numpy.typing import ArrayLike
 from xwave import _checks
 from xwave.chunked.computing import collect
 from xwave.chunked.graph import Array
-from xwave.chunked.halos import element_numbers
-from xwave.chunked.reductions import reduce_windows, total
-from xwave.chunked.tiling import Argument, Whole
+from xwave.chunked.halos import chunks_of, element_numbers
+from xwave.chunked.reductions import tabulate
+from xwave.chunked.tiling import Argument, OwnWindow, Tiling, Whole, halo
 from xwave.denoising.filtering import thresholds
-from xwave.detection.blocks import Detector
+from xwave.detection import settings
+from xwave.detection.blocks import Detector, cells_of
 from xwave.detection.catalogue import header
 from xwave.detection.catalogue.table import catalogue
-from xwave.detection.finding import clutter
 from xwave.detection.records import Sources, joined
 from xwave.detection.search import Search
 from xwave.detection.settings import MAX_APERTURE, MAX_SCALES, SCALES
 from xwave.detection.stars import StarGrid
+from xwave.kernels.cells import CellGrid
 from xwave.kernels.empty import Skipping, window_is_gaps
+from xwave.kernels.grid import Chunks
 from xwave.kernels.window import Window
-from xwave.noise.api import noisy
+from xwave.noise.api import Noisy, noisy
 from xwave.noise.options import NoiseOptions
-from xwave.noise.propagation.noise import Needs, Noise
+from xwave.noise.propagation.noise import Needs
 from xwave.noise.propagation.pieces import Piece
 from xwave.psf.given import Psf, psf_grid
 from xwave.transforms.atrous.transform import Atrous
 from xwave.transforms.axes import Dims, dims_to_transform
 from xwave.transforms.base import Boundary
 from xwave.transforms.labels import Labels, unwrap
+
+_FEWEST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,27 @@ class Request:
 
 @dataclass(frozen=True)
 class _Job:
+    """An image whose seeds are known, if lazily."""
+
     labels: Labels
     modes: tuple[str, ...]
     detector: Detector
-    noise: Noise
-    needs: Needs
-    arguments: list[Argument]
+    image: Noisy
+    grid: CellGrid
+    cells: Array  # a `Cell` for each batch element and place on the grid
+
+    def arguments(self, margin: int) -> list[Argument]:
+        """Of `Detector.sources` and `Detector.labels`, for sources within a margin of the core."""
+        array, counts, search = self.image.array, self.image.counts, self.detector.search
+        # A seed may stray from the cell that it was found in.
+        depth = search.merging_depth + margin + search.finding_depth
+        cells = OwnWindow(self.cells, partial(self.grid.under, depth))
+        elements = Whole(element_numbers(array.shape, search.ndim))
+        return [array, cells, elements, *(counts.numbers if counts else ())]
+
+    @property
+    def needs(self) -> Needs:
+        return _needs(self.detector.search)._replace(correlation=False)
 
 
 def stars_of(psf: Psf | None, image: xr.DataArray, labels: Labels) -> StarGrid | None:
@@ -98,8 +117,8 @@ def _search(image: xr.DataArray, labels: Labels, request: Request, transform: At
     return Search(ndim, scales, k, hot_pixels, trusted, aperture, saturation, zero_point, psf)
 
 
-def _summed(window: Window, results: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
-    return total(*(result for _, result in results))
+def _needs(search: Search) -> Needs:
+    return Needs(one_map=True, outliers=not search.hot_pixels)
 
 
 def _chained(window: Window, results: Iterable[tuple[Piece, list[Sources]]]) -> list[Sources]:
@@ -116,26 +135,37 @@ def checked_dims(image: xr.DataArray, dims: Dims) -> list[Hashable]:
     return [dim for dim in image.dims if dim in chosen]
 
 
+def _by_cell(array: Array, grid: CellGrid) -> Chunks:
+    ndim = len(grid.shape)
+    return (*chunks_of(array, ndim)[:-ndim], *grid.chunks)
+
+
+def _sighted(image: Noisy, detector: Detector, grid: CellGrid, modes: tuple[str, ...]) -> Array:
+    """The seeds, cell by cell. So each place is searched once, however wide the later halos."""
+    search, chunks = detector.search, _by_cell(image.array, grid)
+    function, arguments, depth = image.noise.bound(
+        detector.sightings, [image.array], search.finding_depth, _needs(search), cells_of
+    )
+    # With windows of their own, short cells are not merged into their neighbours.
+    arguments = [
+        each if isinstance(each, Whole | OwnWindow | None) else OwnWindow(each, halo(depth))
+        for each in arguments
+    ]
+    table = (*chunks[: -search.ndim], *((1,) * len(sizes) for sizes in grid.chunks))
+    return tabulate(function, arguments, Tiling(chunks, modes, halo(depth)), table)
+
+
 def _job(image: xr.DataArray, request: Request) -> _Job:
     array, labels = unwrap(image, checked_dims(image, request.dims))
-    ndim, options = len(labels.dims), request.noise
+    ndim = len(labels.dims)
     scales = SCALES[ndim] if request.scales is None else request.scales
     _checks.whole("scales", scales, 1, MAX_SCALES[ndim])
     transform = Atrous(labels.dims, request.boundary, scales)
-    search = _search(image, labels, request, transform)
-    array, noise, _, counts = noisy(array, labels, transform, options)
-    numbers = counts.numbers if counts else ()
-    detector, needs = Detector(search), Needs(one_map=True, outliers=not search.hot_pixels)
-    shown: Array = np.zeros((1,) * array.ndim)
-    if not search.trusted:
-        function, arguments, depth = noise.bound(
-            detector.histograms, [array], detector.clutter_depth, needs, _summed
-        )
-        shown = reduce_windows(
-            function, total, clutter.factors, arguments, transform.modes, depth, len(search.filters)
-        )
-    arguments = [array, Whole(shown), Whole(element_numbers(array.shape, ndim)), *numbers]
-    return _Job(labels, transform.modes, detector, noise, needs, arguments)
+    detector = Detector(_search(image, labels, request, transform))
+    own = noisy(array, labels, transform, request.noise)
+    grid = CellGrid.of(array.shape[-ndim:], settings.CELL_SAMPLES[ndim])
+    cells = _sighted(own, detector, grid, transform.modes)
+    return _Job(labels, transform.modes, detector, own, grid, cells)
 
 
 def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
@@ -143,19 +173,30 @@ def _is_empty_sky(window: Window, block: np.ndarray, *_: object) -> bool:
     return any(span.start for span in window) and window_is_gaps(window, block)
 
 
+def _blocks_to_measure(job: _Job) -> Chunks:
+    """The cells, whose halos overlap least; unless they are too few to share out."""
+    array, search = job.image.array, job.detector.search
+    if job.cells.size >= _FEWEST_BLOCKS:
+        return _by_cell(array, job.grid)
+    return chunks_of(array, search.ndim, search.merging_depth // 2)  # the halo is cheap
+
+
 def detect(image: xr.DataArray, request: Request, progress: bool | None) -> pd.DataFrame:
     job = _job(image, request)
-    function, arguments, depth = job.noise.bound(
-        job.detector.sources, job.arguments, job.detector.search.depth, job.needs, _chained
+    search = job.detector.search
+    function, arguments, depth = job.image.noise.bound(
+        job.detector.sources, job.arguments(0), search.measuring_depth, job.needs, _chained
     )
     function = Skipping(function, _is_empty_sky, [])
-    found = collect(function, arguments, job.modes, depth, "detecting", progress)
+    tiling = Tiling(_blocks_to_measure(job), job.modes, halo(depth))
+    found = collect(function, arguments, tiling, depth, "detecting", progress)
     sources = joined([own for block in found for own in block])
-    return catalogue(sources, image, job.labels, job.modes, job.detector.search)
+    return catalogue(sources, image, job.labels, job.modes, search)
 
 
 def segment(image: xr.DataArray, request: Request) -> xr.DataArray:
     job, dtype = _job(image, request), np.dtype(np.int32 if image.size < 2**31 else np.int64)
-    function, depth = partial(job.detector.labels, dtype), job.detector.label_depth
-    ids = job.noise.map_windows(function, job.arguments, job.modes, depth, dtype, job.needs)
+    search, function = job.detector.search, partial(job.detector.labels, dtype)
+    arguments, depth = job.arguments(search.wing_reach), search.measuring_depth + search.wing_reach
+    ids = job.image.noise.map_windows(function, arguments, job.modes, depth, dtype, job.needs)
     return replace(job.labels.without_units(), name="segment").image(ids)

@@ -1,75 +1,66 @@
-"""The work on one block of a batch: measuring its clutter, listing its sources, labelling them."""
+"""The work on one block of a batch: finding a cell's seeds; listing sources, or labelling them."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
 
-from xwave.detection import cleaning, pipeline, rendering, settings
-from xwave.detection.finding import clutter
+from xwave.detection import pipeline, rendering, settings
 from xwave.detection.gaussians import FLUX
-from xwave.detection.records import Frame, NoiseFactors, Sources, only, spread_over
+from xwave.detection.records import ModelledNoise, Region, Seeds, Sightings, Sources, joined, only
 from xwave.detection.search import Search
-from xwave.kernels.window import Range, Trailing, Window, as_float, cut, read, subdivided
+from xwave.detection.tiles import Tile, tiles
+from xwave.kernels.empty import window_is_gaps
+from xwave.kernels.window import Window, as_float, cut
 from xwave.noise.counts import BlockCounts
-from xwave.noise.estimation import outliers
 from xwave.noise.propagation.levels import BlockNoise
+from xwave.noise.propagation.pieces import Piece
 from xwave.transforms.base import Level
 
-
-class _Tile(NamedTuple):
-    """Part of one batch element, as (z, y, x), unrolled where an axis wraps."""
-
-    element: tuple[int, ...]
-    window: Window
-    place: Trailing  # of its core, in the block's
-    ranges: list[Sequence[Range]]
-    shape: tuple[int, ...]  # of the block
-
-    @property
-    def origin(self) -> np.ndarray:
-        return np.array([0] * (3 - len(self.window)) + [each[0][0] for each in self.ranges])
-
-    def core(self, margin: int = 0) -> np.ndarray:
-        ends = [(0, 1)] * (3 - len(self.window))
-        ends += [(span.start - margin, span.stop + margin) for span in self.window]
-        return np.transpose(ends) - self.origin
-
-    def of(self, block: np.ndarray) -> np.ndarray:
-        """Its part of an array that broadcasts against the block; or the one number of it."""
-        own = np.broadcast_to(block, self.shape)[self.element]
-        if not any(own.strides):
-            return own.flat[0]
-        own = read(own, self.window, self.ranges)
-        return own.reshape(-1, *own.shape[-2:])
-
-    def frame(self, block: np.ndarray, noise: BlockNoise) -> Frame:
-        shape = [1] * (3 - len(self.window)) + [high - low for ((low, high),) in self.ranges]
-        step = 0 if noise.step is None else noise.step
-        photon = step if noise.tail is None else step * noise.tail
-        maps = (np.abs(as_float(np.asarray(a), block.dtype)) for a in (noise.sigma, step, photon))
-        image = np.broadcast_to(self.of(block), shape)
-        if noise.outliers is not None:
-            marked = np.broadcast_to(self.of(noise.outliers), shape)
-            image = outliers.replaced(image, np.argwhere(marked).T)
-        return Frame(image, *(spread_over(self.of(each), shape) for each in maps))
+Cell = list[Sightings]  # one for each region that has a correlation of its own
 
 
-def _tiles(window: Window, shape: tuple[int, ...], depth: int) -> Iterator[_Tile]:
-    for element, (tile, place) in itertools.product(
-        np.ndindex(shape[: -len(window)]),
-        subdivided(window, [settings.TILE[len(window)]] * len(window)),
-    ):
-        ranges: list[Sequence[Range]] = [
-            [(s.start - depth, s.stop + depth)] if s.mode == "wrap" else s.grown(depth).held
-            for s in tile
-        ]
-        yield _Tile(element, tile, place, ranges, shape)
+def _modelled_noise(noise: BlockNoise, search: Search, tile: Tile) -> ModelledNoise:
+    filters, ndim = search.filters, search.ndim
+
+    def own(*factors: Level) -> np.ndarray:
+        each = np.ones(tile.shape[:-ndim] + (1,) * ndim)
+        return np.concatenate([(each * factor)[tile.element].ravel() for factor in factors])
+
+    smoothed = (noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in filters)
+    contrast = (
+        noise.contrast_factor(f.scale - 1, f.taps, f.probe.ring[:, -ndim:]) for f in filters
+    )
+    finest = noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)
+    return ModelledNoise(own(*smoothed), own(*contrast), own(finest).item())
 
 
-def _in_units_of_data(found: Sources, tile: _Tile, counts: BlockCounts) -> Sources:
+def _region(noise: BlockNoise, tile: Tile) -> Region:
+    """The part of the core that has the correlation that `noise` is for."""
+    box, ndim = tile.core(), len(tile.window)
+    if noise.owned is None:
+        return Region(box)
+    owned = np.broadcast_to(noise.owned, (*tile.shape[:-ndim], *noise.owned.shape[-ndim:]))
+    return Region(box, np.broadcast_to(owned[tile.element], box[1] - box[0]))
+
+
+def cells_of(window: Window, pieces: Iterable[tuple[Piece, np.ndarray]]) -> np.ndarray:
+    """One `Cell` for each batch element, from what `Detector.sightings` gives for each piece."""
+    return reduce(np.add, (cells for _, cells in pieces))
+
+
+def _seeds_round(tile: Tile, seen: Sightings, search: Search, margin: int) -> Seeds:
+    """Merged, and placed in the tile. They are right as far as the core and a margin need them."""
+    depth = search.merging_depth + margin
+    # A seed may have strayed over the end of an axis that wraps.
+    offsets = tile.repeats(depth + search.finding_depth)
+    copies = (seen.moved(offset - tile.origin).seeds for offset in offsets)
+    near = [only(seeds, seeds.within(tile.core(depth))) for seeds in copies]
+    return pipeline.merged(joined(near), search, tile.ends)
+
+
+def _in_units_of_data(found: Sources, tile: Tile, counts: BlockCounts) -> Sources:
     """What was searched is a count rate."""
     at, shape = tuple(found.at.T), found.shape.copy()
     unit, zero = (
@@ -82,16 +73,7 @@ def _in_units_of_data(found: Sources, tile: _Tile, counts: BlockCounts) -> Sourc
     return found._replace(**scaled, shape=shape, background=found.background * unit + zero)
 
 
-def _owned(noise: BlockNoise, window: Window, tile: _Tile, at: np.ndarray) -> np.ndarray:
-    """Whether these places of the whole image have the correlation that `noise` is for."""
-    if noise.owned is None:
-        return np.ones(len(at), bool)
-    ndim, first = len(window), [span.start for span in window]
-    owned = np.broadcast_to(noise.owned, (*tile.shape[:-ndim], *noise.owned.shape[-ndim:]))
-    return owned[tile.element][tuple((at[:, -ndim:] - first).T)]
-
-
-def _numbered(found: Sources, tile: _Tile, element: int) -> Sources:
+def _numbered(found: Sources, tile: Tile, element: int) -> Sources:
     """With their places in the whole image, and the ids that those give."""
     sizes = (1,) * (3 - len(tile.window)) + tuple(span.size for span in tile.window)
     at = found.at + tile.origin
@@ -103,67 +85,47 @@ def _numbered(found: Sources, tile: _Tile, element: int) -> Sources:
 class Detector:
     search: Search
 
-    @property
-    def clutter_depth(self) -> int:
-        return cleaning.DEPTH + self.search.filters[-1].depth
-
-    @property
-    def label_depth(self) -> int:
-        return self.search.depth + self.search.wing_reach
-
-    def histograms(self, window: Window, block: np.ndarray, noise: BlockNoise) -> np.ndarray:
-        block, search = as_float(block), self.search
-        found: dict[tuple[int, ...], np.ndarray] = {}
-        for tile in _tiles(window, block.shape, self.clutter_depth):
-            frame = cleaning.cleaned(tile.frame(block, noise), search.hot_pixels)
-            factors = self._noise_factors(noise, np.zeros(1), tile)
-            lattices = [clutter.lattice(tile.window, each) for each in search.filters]
-            places = [at[_owned(noise, window, tile, at)] - tile.origin for at in lattices]
-            counts = clutter.histograms(frame, search.filters, factors, places)
-            found[tile.element] = counts + found.get(tile.element, 0)
-        return np.array(list(found.values()))
-
-    def _noise_factors(self, noise: BlockNoise, shown: np.ndarray, tile: _Tile) -> NoiseFactors:
-        filters, ndim = self.search.filters, self.search.ndim
-
-        def own(*factors: Level) -> np.ndarray:
-            each = np.ones(tile.shape[:-ndim] + (1,) * ndim)
-            return np.concatenate([(each * factor)[tile.element].ravel() for factor in factors])
-
-        rings = [each.probe.ring[:, -ndim:] for each in filters]
-        return NoiseFactors.of(
-            smoothed=own(*(noise.band_factor(f.scale - 1, [f.taps] * ndim) for f in filters)),
-            modelled=own(
-                *(noise.contrast_factor(f.scale - 1, f.taps, r) for f, r in zip(filters, rings))
-            ),
-            clutter=own(shown),
-            finest=own(noise.band_factor(0, [np.ones(1)] * (ndim - 2) + [np.array([1, -1])] * 2)),
-        )
+    def sightings(self, window: Window, block: np.ndarray, noise: BlockNoise) -> np.ndarray:
+        """A `Cell` for each batch element, with the seeds' places in the whole image."""
+        block, search, ndim = as_float(block), self.search, len(window)
+        cells = np.empty((*block.shape[:-ndim], *[1] * ndim), object)
+        for tile in tiles(window, block.shape, search.finding_depth, max(block.shape)):
+            cell: Cell = []
+            if not window_is_gaps(window, block[tile.element]):
+                frame, modelled = tile.frame(block, noise), _modelled_noise(noise, search, tile)
+                seen = pipeline.sightings(frame, modelled, search, _region(noise, tile))
+                cell.append(seen.moved(tile.origin))
+            cells[(*tile.element, *[0] * ndim)] = cell
+        return cells
 
     def _by_tile(
         self,
         margin: int,
         window: Window,
         block: np.ndarray,
-        shown: np.ndarray,
+        cells: np.ndarray,
         elements: np.ndarray,
         *counts: np.ndarray,
         noise: BlockNoise,
-    ) -> Iterator[tuple[_Tile, Sources]]:
-        """`shown` is the clutter, `elements` numbers the batch, and `counts` are as stated."""
-        block = as_float(block)
-        for tile in _tiles(window, block.shape, self.search.depth + margin):
-            frame, factors = tile.frame(block, noise), self._noise_factors(noise, shown, tile)
-            element, psf = elements[tile.element].item(), self.search.psf
-            stars = psf.seen_from(element, tile.origin) if psf else None
-            found = pipeline.sources(frame, factors, self.search, tile.core(margin), stars)
+    ) -> Iterator[tuple[Tile, Sources]]:
+        """`cells` are those round it, `elements` numbers the batch, and `counts` are as stated."""
+        block, search = as_float(block), self.search
+        depth, most = search.measuring_depth + margin, settings.TILE[search.ndim]
+        for tile in tiles(window, block.shape, depth, most):
+            regions = [region for cell in cells[tile.element].flat for region in cell]
+            seen, element = (
+                Sightings.of_all(regions, len(search.filters)),
+                elements[tile.element].item(),
+            )
+            frame, seeds = tile.frame(block, noise), _seeds_round(tile, seen, search, margin)
+            stars = search.psf.seen_from(element, tile.origin) if search.psf else None
+            found = pipeline.sources(frame, seeds, seen.noise, search, tile.core(margin), stars)
             if counts:
                 found = _in_units_of_data(found, tile, BlockCounts.of(counts, block.dtype))
             yield tile, _numbered(found, tile, element)
 
     def sources(self, window: Window, *blocks: np.ndarray, noise: BlockNoise) -> list[Sources]:
-        found = self._by_tile(0, window, *blocks, noise=noise)
-        return [only(own, _owned(noise, window, tile, own.at)) for tile, own in found]
+        return [found for _, found in self._by_tile(0, window, *blocks, noise=noise)]
 
     def labels(
         self, dtype: np.dtype, window: Window, *blocks: np.ndarray, noise: BlockNoise

@@ -89,8 +89,9 @@ def _remove_spikes(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
                 (own[x] - line[x]) + (own[x] - right[x]) + (own[x] - above[x]) + (own[x] - below[x])
             )
             marked[x] = not abs(excess) <= limit[x]
-        for at in np.flatnonzero(marks):
-            out[z, y, at] = _mended(plane, y, at, rms[z, y, at], samples)
+        for x in range(width):
+            if marks[x]:
+                out[z, y, x] = _mended(plane, y, x, rms[z, y, x], samples)
 
 
 @leaf
@@ -110,7 +111,10 @@ def _mask_zeros(image: np.ndarray, rms: np.ndarray, out: np.ndarray) -> None:
     """In `out`, a copy, zeros amid bright light become gaps: many pipelines so mark saturation."""
     for z, y in np.ndindex(image.shape[:2]):
         plane = image[z]
-        for x in range(plane.shape[1] - 1):
+        zeros = 0
+        for x in range(plane.shape[1]):  # a quick look, which vectorises
+            zeros += plane[y, x] == 0
+        for x in range(plane.shape[1] - 1 if zeros else 0):
             if plane[y, x + 1] != 0 or not plane[y, x] > settings.FAR_FROM_ZERO * rms[z, y, x]:
                 continue
             bar = settings.FAR_FROM_ZERO * rms[z, y, x]

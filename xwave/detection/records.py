@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from xwave.detection import settings
 from xwave.detection.gaussians import PARAMETERS
 
 Table = TypeVar("Table", bound=tuple[Any, ...])
@@ -16,7 +15,8 @@ Table = TypeVar("Table", bound=tuple[Any, ...])
 
 def only(table: Table, rows: np.ndarray) -> Table:
     """Those rows, by their numbers or by a mask."""
-    columns = (only(each, rows) if isinstance(each, tuple) else each[rows] for each in table)
+    rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+    columns = (only(c, rows) if isinstance(c, tuple) else c.take(rows, 0) for c in table)
     return type(table)(*columns)
 
 
@@ -46,20 +46,32 @@ class Frame(NamedTuple):
         return np.broadcast_to(self.rms + self.photon, self.rms.shape) if counted else self.rms
 
 
-class NoiseFactors(NamedTuple):
-    """The noise under each filter, over that of white noise with the same rms."""
+class Region(NamedTuple):
+    """The part of a block that is searched."""
+
+    box: np.ndarray  # the first place, and the last plus one
+    owned: np.ndarray | None = None  # which samples of that, unless all
+
+    def owns(self, at: np.ndarray) -> np.ndarray:
+        """Of places in the box."""
+        if self.owned is None:
+            return np.ones(len(at), bool)
+        return self.owned[tuple((at - self.box[0]).T)]
+
+
+class ModelledNoise(NamedTuple):
+    """What the noise model gives each filter, over what white noise of the same rms would."""
 
     smoothed: np.ndarray
-    modelled: np.ndarray  # the same, of a sample's height above its sky
-    observed: np.ndarray  # that, with the clutter
+    contrast: np.ndarray  # the same, of a sample's height above its sky
     finest: float  # in the finest differences
 
-    @classmethod
-    def of(
-        cls, smoothed: np.ndarray, modelled: np.ndarray, clutter: np.ndarray, finest: np.ndarray
-    ) -> "NoiseFactors":
-        observed = modelled * np.maximum(clutter - settings.CLUTTER_BY_CHANCE, 1)
-        return cls(smoothed, modelled, observed, max(finest.item(), settings.LEAST_FINEST_FACTOR))
+
+class NoiseFactors(NamedTuple):
+    """The same as it is used, with a column for each filter. A row is of a region, or of a seed."""
+
+    smoothed: np.ndarray
+    observed: np.ndarray  # the contrast, with the clutter
 
     @property
     def photometric(self) -> np.ndarray:
@@ -81,20 +93,45 @@ class Seeds(NamedTuple):
     best: np.ndarray  # the place of that
     envelope: np.ndarray  # the size of the widest filter that showed more than its Gaussian, or 0
     curved: np.ndarray  # whether its sky is: it lies on a ridge or a glow
+    ridge: np.ndarray  # the angle of that from x, in radians, if it is straight; else NaN
+    ground: np.ndarray  # see `sizes.ground`
+    region: np.ndarray  # its row of `NoiseFactors`
 
     @classmethod
     def blank(cls, count: int, filter: int = 0) -> "Seeds":
         height, level, local_level, sky, significance, envelope = np.zeros((6, count))
         at, shape = np.zeros((count, 3), np.int64), np.zeros((count, PARAMETERS))
         own, best = np.full((2, count), filter)
-        curved = np.zeros(count, bool)
+        rest = (
+            np.zeros(count, bool),
+            np.full(count, np.nan),
+            np.zeros((count, 3)),
+            np.zeros(count, int),
+        )
         return cls(
-            at, shape, height, level, local_level, sky, own, significance, best, envelope, curved
+            at, shape, height, level, local_level, sky, own, significance, best, envelope, *rest
         )
 
     def within(self, box: np.ndarray, margin: int = 0) -> np.ndarray:
         """`box` has the first place, and the last plus one."""
         return ((box[0] - margin <= self.at) & (self.at < box[1] + margin)).all(axis=1)
+
+
+class Sightings(NamedTuple):
+    """The seeds of every filter, before they are merged; and the noise where they were found."""
+
+    seeds: Seeds
+    noise: NoiseFactors
+
+    @classmethod
+    def of_all(cls, parts: Sequence["Sightings"], filters: int) -> "Sightings":
+        """Each of the `parts` is of one region."""
+        seeds = [p.seeds._replace(region=p.seeds.region + i) for i, p in enumerate(parts)]
+        noise = [NoiseFactors(*np.empty((2, 0, filters))), *(part.noise for part in parts)]
+        return cls(joined([Seeds.blank(0), *seeds]), joined(noise))
+
+    def moved(self, by: np.ndarray) -> "Sightings":
+        return self._replace(seeds=self.seeds._replace(at=self.seeds.at + by))
 
 
 class Scene(NamedTuple):
@@ -106,6 +143,7 @@ class Scene(NamedTuple):
     at: np.ndarray
     shapes: np.ndarray
     sky: np.ndarray
+    ridge: np.ndarray
     noise: np.ndarray  # the rms of white noise that would give a seed its significance
     noise_factor: np.ndarray  # that, over the rms of a pixel
     step: np.ndarray  # see `Frame`
@@ -158,6 +196,7 @@ class Sources(NamedTuple):
     shape: np.ndarray  # centred relative to `at`
     flux_error: np.ndarray  # of the Gaussian
     centre_error: np.ndarray
+    confusion: np.ndarray  # the factor by which the sky round it has raised that flux's error
     total: np.ndarray  # from its curve of growth, or NaN
     total_error: np.ndarray
     half_light_radius: np.ndarray  # of that total

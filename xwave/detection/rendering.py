@@ -51,7 +51,7 @@ def ellipsoid(
     return count
 
 
-@partial(jit, inline="always")
+@partial(leaf, forceinline=True)
 def _bell(q: float) -> float:
     """exp(−q/2), to 1e-9 of its peak. Unlike the library's, it vectorises."""
     t = q * (-0.5 / 32)

@@ -41,9 +41,12 @@ class Search:
         return max(reach, settings.LEAST_STAMP_REACH[self.ndim])
 
     @property
+    def _curve_reach(self) -> int:
+        return self.stamp_reach * (2 if self.ndim == 2 else 1)
+
+    @property
     def wing_reach(self) -> int:
-        wings = self.stamp_reach * (2 if self.ndim == 2 else 1)
-        return max(wings, math.ceil(settings.SKY_RING_RATIO * (self.aperture or 0)) + 4)
+        return max(self._curve_reach, math.ceil(settings.SKY_RING_RATIO * (self.aperture or 0)) + 4)
 
     @property
     def mound_reach(self) -> int:
@@ -55,17 +58,26 @@ class Search:
         return self.stamp_reach + self.wing_reach
 
     @property
-    def depth(self) -> int:
-        """How far from a seed the image matters to its row."""
-        finding = merging.depth(self.filters) + nuclei.depth(self.filters)
-        return cleaning.DEPTH + finding + self.neighbour_reach
-
-    @property
     def halo_reach(self) -> int:
-        """As far as a block holds a bright star's seed, and the image on its other side."""
-        return min(self.neighbour_reach, (self.depth - cleaning.DEPTH - halos.MARGIN) // 2)
+        """How far from a bright star its spikes are known as such."""
+        return self.stamp_reach + self._curve_reach
 
     @property
     def crowd_reach(self) -> int:
         """A block holds all that matters to the fit of a seed so far outside its core."""
         return min(settings.CROWD_REACH, self.stamp_reach) * (self.ndim == 2)
+
+    @property
+    def finding_depth(self) -> int:
+        """How far from a peak the image matters to its seed."""
+        return cleaning.DEPTH + max(each.depth for each in self.filters)
+
+    @property
+    def merging_depth(self) -> int:
+        """How far from a source the seeds of each filter matter to its row."""
+        return merging.depth(self.filters) + nuclei.depth(self.filters) + self.neighbour_reach
+
+    @property
+    def measuring_depth(self) -> int:
+        """How far the image then does. A spike is sought on the star's other side too."""
+        return cleaning.DEPTH + max(self.neighbour_reach, 2 * self.halo_reach + halos.MARGIN)

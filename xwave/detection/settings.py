@@ -14,6 +14,7 @@ import numpy as np
 # The search.
 SCALES, MAX_SCALES = {2: 5, 3: 3}, {2: 7, 3: 5}  # in a cube the halo soon outweighs the chunk
 MAX_APERTURE = {2: 256, 3: 32}  # px
+CELL_SAMPLES = {2: 2**22, 3: 2**23}  # seeds are sought, and the clutter measured, in such cells
 TILE = {2: 2100, 3: 260}  # px: larger blocks are cut, to bound the memory
 STAMP_REACH, LEAST_STAMP_REACH = 3.3, {2: 16, 3: 20}  # sizes of the coarsest filter; and px
 
@@ -67,6 +68,11 @@ CALM_VOTES = -12  # of the 16 squares round a peak: so calm a place lies on no n
 CURVE_EXPLAINS = 0.5  # of the ring's σ, that a quadratic may leave
 RIDGE = 0.35  # its curvature along the ridge, over that across it; a source's own light has more
 HIGH_RIDGE = 2  # σ above the ring's median: a lower one biases a fit less than a curve scatters it
+LOW_RIDGE = 0.01  # of a peak: a long source's own light may give the ring so much
+EVEN_RIDGE, RIDGE_VARIES = 3.5, 0.2  # σ, and of its height: what a straight one may vary along it
+RIDGE_SHARE = (
+    0.3  # of a peak: a straight ridge that is so high is its sky, whatever the ring's curve
+)
 CURVE_NOISE = 1.2  # the factor on the noise, of extrapolating it to the peak
 
 # A seed's first Gaussian.
@@ -79,6 +85,7 @@ MOST_SMOOTHED_RHO, MOST_GUESSED_RHO = 0.8, 0.85
 # Merging the seeds of all the filters.
 UNDER, FELT = 2.0, 3.5  # sizes: what lies under a seed, and what may add to its height
 MATCHING = 0.45  # of its best significance, that a source keeps under a filter of its size; guard
+NEXT_FILTERS = 2  # the rings of any wider filter show curves that do not matter to a seed
 OWN_SOURCE = 0.3  # of a peak, that known sources must leave for it to be another; guard: wings
 
 # Stars on a glow.
@@ -209,6 +216,9 @@ SPREAD_BY_CHANCE = 1.5  # of the stars' own errors
 WINGLESS = 3.5  # σ below the wings that a star would show
 MOST_EXTRA_SCATTER = 0.4  # a Gaussian's flux varies more by its wings' share, up to this
 GROWTH_DIFFERS, GROWTH_AS_GOOD = 4, 1.2  # errors; and a ratio of errors
+
+# Wide rows on a texture. A guard, against blobs that outrank the spots in a tissue.
+SIZES_AN_OCTAVE, FEWEST_OF_A_SIZE = 2, 8
 
 # Rows that are sharper than the stars.
 NARROWEST_STAR = 0.55  # px: a FWHM of 1.3

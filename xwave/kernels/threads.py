@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import TypeVar
 
@@ -18,6 +19,8 @@ _HUGE_PAGE = 2**21
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_threads_are_idle = ContextVar("threads_are_idle", default=False)
 
 
 def cores() -> int:
@@ -37,9 +40,22 @@ def pool() -> ThreadPoolExecutor:
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`function` may not call this in turn: it would wait for its own thread."""
     listed = list(items)
-    if len(listed) == 1:
+    if len(listed) != 1:
+        return list(pool().map(function, listed))
+    token = _threads_are_idle.set(True)
+    try:
         return [function(listed[0])]
-    return list(pool().map(function, listed))
+    finally:
+        _threads_are_idle.reset(token)
+
+
+def submit(function: Callable[..., Result], *arguments: object) -> Future[Result]:
+    """To another thread, within the only item of an `in_threads`. Elsewhere it runs here."""
+    if _threads_are_idle.get():
+        return pool().submit(function, *arguments)
+    done: Future[Result] = Future()
+    done.set_result(function(*arguments))
+    return done
 
 
 def allocate(shape: Sequence[int], dtype: DTypeLike) -> np.ndarray:

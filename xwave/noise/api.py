@@ -54,7 +54,7 @@ def _put_back(result: np.ndarray, masked: np.ndarray, data: np.ndarray) -> np.nd
 
 
 def _by_cell(array: Array, modes: tuple[str, ...], stated: Stated) -> Measured:
-    grid = cells.Grid.of(array.shape[-len(modes) :])
+    grid = cells.grid_of(array.shape[-len(modes) :])
     return Measured(array, modes, grid, cells.measure(array, grid, stated))
 
 

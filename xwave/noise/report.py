@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from xwave import _checks
-from xwave.noise.records import Model, Uncertain
+from xwave.noise.records import Cell, Model, Uncertain
 
 # What is wrong, and what to give: as an argument, and as a flag of the command.
 _REMEDIES = {
@@ -37,7 +37,8 @@ class Report:
             self.add(cells)
 
     def add(self, cells: np.ndarray) -> None:
-        for cell in cells.flat:
+        """Other tables than that of the noise add nothing."""
+        for cell in (each for each in cells.flat if isinstance(each, Cell)):
             self._areas["seams"] += len(cell.models) > 1
             self._areas["outliers"] += cell.outliers is not None
             for area, model in zip(cell.areas, cell.models):

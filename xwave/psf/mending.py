@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import interpolate, ndimage
+import scipy  # its parts load on first use, and scipy.interpolate takes long
+from scipy import ndimage
 
 from xwave.psf import shape
 
@@ -44,7 +45,7 @@ def resampled(psf: np.ndarray, ratios: Sequence[float]) -> np.ndarray:
         running = np.insert(np.cumsum(psf, axis), 0, 0, axis)
         half = math.ceil(n // 2 / abs(ratio))
         wanted = np.clip((np.arange(-half, half + 2) - 0.5) * ratio, edges[0], edges[-1])
-        light = np.diff(interpolate.CubicSpline(edges, running, axis)(wanted), axis=axis)
+        light = np.diff(scipy.interpolate.CubicSpline(edges, running, axis)(wanted), axis=axis)
         psf = np.maximum(np.sign(ratio) * light, min(psf.min(), 0) * abs(ratio))
     return psf
 

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import scipy  # its parts load on first use, and scipy.interpolate takes long
 import xarray as xr
-from scipy import interpolate
 
 from xwave import _checks
 from xwave.positions import wcs
@@ -91,7 +91,7 @@ def positions(image: xr.DataArray, psf: xr.DataArray, dim: Hashable) -> np.ndarr
     if not np.isfinite(nodes).all() or len(set(nodes)) < len(nodes):
         raise ValueError(f"the PSF's positions along {dim!r} must be finite, and all differ")
     if ours is not None and size > 1:
-        to_pixels = interpolate.interp1d(ours, np.arange(size), fill_value="extrapolate")
+        to_pixels = scipy.interpolate.interp1d(ours, np.arange(size), fill_value="extrapolate")
         nodes = to_pixels(nodes * (1 / _unit_ratio(image[dim], psf[dim])))
     spacing = np.ptp(nodes) / (len(nodes) - 1)
     if nodes.min() > size + spacing or nodes.max() < -spacing or spacing <= 1:

@@ -18,7 +18,7 @@ from xwave.io.opening import stored_levels
 from xwave.kernels.grid import edges
 from xwave.kernels.window import Range
 from xwave.measurement.places import centres
-from xwave.noise.cells import Grid
+from xwave.noise.cells import grid_of
 from xwave.plot.parts import shown_dims
 from xwave.transforms import gaps
 from xwave.transforms.axes import Dims, choose_dims
@@ -131,7 +131,7 @@ class Scene:
 
     def _derived(self, layer: Layer, box: Box, choice: Choice) -> xr.DataArray:
         """From a cut-out that starts on the noise's grid, and so gives what the whole would."""
-        side = Grid.of(self.shape).side
+        side = grid_of(self.shape).side
         around = [
             (max(a // side - 1, 0) * side, min(-(-b // side) * side + side, n))
             for (a, b), n in zip(box, self.shape)

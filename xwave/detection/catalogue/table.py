@@ -11,6 +11,7 @@ from xwave.detection.catalogue import header, hosts
 from xwave.detection.catalogue.fluxes import fluxes
 from xwave.detection.catalogue.magnitudes import magnitudes
 from xwave.detection.catalogue.positions import world_coordinates
+from xwave.detection.catalogue.significance import significances
 from xwave.detection.flags import Flag
 from xwave.detection.gaussians import CENTRE, FLUX, LOGS, axes_of
 from xwave.detection.records import Sources, only
@@ -33,7 +34,7 @@ def _columns(found: Sources, centre: np.ndarray, search: Search, periods: Sequen
     columns = {name: centre[:, axis] for name, axis in axes.items()} | {
         "flux": light.flux,
         "flux_error": light.error,
-        "significance": found.significance,
+        "significance": significances(found, ndim, max(search.k)),
         "scale": found.scale,
         "a": a,
         "b": b,

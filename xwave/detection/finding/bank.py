@@ -106,7 +106,7 @@ class Filter:
     def depth(self) -> int:
         """How far from a seed the image matters to it."""
         summit = max(self.probe.far, settings.GAP_REACH)
-        return self.reach + summit + max(math.ceil(self.size), settings.GAP_REACH)
+        return self.reach + summit + max(self.probe.near, settings.GAP_REACH)
 
 
 class PsfFilter(Filter):

@@ -10,17 +10,17 @@ import numpy as np
 from xwave.detection import settings
 from xwave.detection.finding.bank import Filter
 from xwave.detection.gaussians import CENTRE, LOGS, blurred_at, size_of
-from xwave.detection.pairs import pairs
+from xwave.detection.pairs import lengths, pairs
 from xwave.detection.records import Seeds, joined, only
+
+_DOUBLE = 2  # px
+_MIRRORED = 2 * settings.FELT  # sizes from an edge
 
 
 def depth(bank: Sequence[Filter]) -> int:
-    """How far from a seed the image matters to whether it is kept."""
-    total = 0
-    for each in bank:
-        added = max(each.depth, total + math.ceil(settings.FELT * each.size) if total else 0)
-        total = added + math.ceil(settings.UNDER * each.size)
-    return total
+    """How far from a seed other seeds matter to whether it is kept."""
+    steps = (math.ceil(each.size * r) for each in bank[1:] for r in (settings.FELT, settings.UNDER))
+    return _DOUBLE + sum(steps)
 
 
 class _Links(NamedTuple):
@@ -38,17 +38,19 @@ class _Links(NamedTuple):
         return np.bincount(self.new, values, self.seeds)
 
 
-def _links(new: Seeds, known: Seeds, own: Filter, size: tuple[int, ...]) -> _Links:
+def _links(new: Seeds, known: Seeds, own: Filter, ends: np.ndarray) -> _Links:
     j, i = pairs(new.at, known.at, settings.FELT * own.size)
-    apart, theirs = new.at[j] - known.at[i], known.shape[i]
-    distance = np.linalg.norm(apart + new.shape[j][:, CENTRE] - theirs[:, CENTRE], axis=1)
-    under = np.linalg.norm(apart, axis=1) <= settings.UNDER * own.size
+    apart, theirs = new.at.take(j, 0) - known.at.take(i, 0), known.shape.take(i, 0)
+    distance = lengths(apart + new.shape[:, CENTRE].take(j, 0) - theirs[:, CENTRE])
+    under = lengths(apart) <= settings.UNDER * own.size
     stray = 2 * own.size / new.significance[j]  # how far noise may move the new one
-    same = under & (distance < np.hypot(np.maximum(size_of(theirs, own.ndim), 1), stray))
+    same = under & (distance < np.hypot(np.maximum(size_of(known.shape, own.ndim)[i], 1), stray))
     light = blurred_at(theirs, apart, own.variance, own.ndim)
-    for axis, end in itertools.product(range(3 - own.ndim, 3), (0, 1)):  # their mirror images
-        ours, others = (each[:, axis] - end * (size[axis] - 1) for each in (new.at[j], known.at[i]))
-        light *= 1 + np.exp(-2 * ours * others / (own.variance + np.exp(2 * theirs[:, LOGS[axis]])))
+    for axis, end in itertools.product(range(3 - own.ndim, 3), ends):  # their mirror images
+        (near,) = np.nonzero(np.abs(new.at[:, axis] - end[axis])[j] < _MIRRORED * own.size)
+        ours, others = new.at[j[near], axis] - end[axis], known.at[i[near], axis] - end[axis]
+        variance = own.variance + np.exp(2 * theirs[near, LOGS[axis]])
+        light[near] *= 1 + np.exp(-2 * ours * others / variance)
     return _Links(j, i, light, under, same, len(new.at))
 
 
@@ -74,10 +76,26 @@ def _credited(seeds: Seeds, which: np.ndarray, others: Seeds) -> Seeds:
     return seeds._replace(significance=significance, best=best)
 
 
-def merged(
-    known: Seeds, new: Seeds, bank: Sequence[Filter], k: float, size: tuple[int, ...]
-) -> Seeds:
-    """`new` are of one filter, coarser than all the `known`, in a block of that `size`.
+def without_doubles(seeds: Seeds) -> Seeds:
+    """Of one filter. On a ridge, two hints may climb to one peak, or nearly."""
+    (on_ridge,) = np.nonzero(np.isfinite(seeds.ridge))
+    j, i = pairs(seeds.at[on_ridge], seeds.at, _DOUBLE)
+    j, kept = on_ridge[j], np.ones(len(seeds.at), bool)
+    kept[j[(i < j) | np.isnan(seeds.ridge[i])]] = False
+    return only(seeds, kept)
+
+
+def _on_ground_of(seeds: Seeds, which: np.ndarray, others: Seeds, theirs: np.ndarray) -> Seeds:
+    """With the curved skies and the ridges of `others`, where they have none of their own."""
+    curved, ridge = seeds.curved.copy(), seeds.ridge.copy()
+    curved[which[others.curved[theirs]]] = True
+    lacking = np.isnan(ridge[which]) & np.isfinite(others.ridge[theirs])
+    ridge[which[lacking]] = others.ridge[theirs[lacking]]
+    return seeds._replace(curved=curved, ridge=ridge)
+
+
+def merged(known: Seeds, new: Seeds, bank: Sequence[Filter], k: float, ends: np.ndarray) -> Seeds:
+    """`new` are of one filter, coarser than all the `known`. The image is mirrored at its `ends`.
 
     A new seed that explains more of the image than the known ones under it replaces the one at its
     centre. Any other is kept only for what they leave unexplained.
@@ -85,7 +103,7 @@ def merged(
     if not len(new.at):
         return known
     own, bar = bank[new.filter[0]], k * new.local_level
-    links = _links(new, known, own, size)
+    links = _links(new, known, own, ends)
     j, i = links.new, links.known
     beyond = new.height - links.summed(links.light * ~links.under)  # with those under it
     left = new.height - links.summed(links.light)  # and without
@@ -102,8 +120,13 @@ def merged(
     centred = np.flatnonzero(links.same & (stands & ~added)[j])
     centred = centred[np.argsort(-links.light[centred], kind="stable")]
     envelope[i[centred[np.unique(j[centred], return_index=True)[1]]]] = own.size  # of the brightest
-    # A wider ring may no longer follow the ridge that a finer one has shown.
-    alike = size_of(new.shape[j], own.ndim) < settings.SKY_LIKE * size_of(known.shape[i], own.ndim)
-    new = new._replace(curved=new.curved | (links.summed(links.same & alike & known.curved[i]) > 0))
+    # Of two rings round one source, only one may follow the ridge or the glow that it lies on.
+    alike = size_of(new.shape, own.ndim)[j] < settings.SKY_LIKE * size_of(known.shape, own.ndim)[i]
+    twice = links.same & alike
+    near = twice & (new.filter[j] - known.filter[i] <= settings.NEXT_FILTERS)
+    known, new = (
+        _on_ground_of(known, i[near], new, j[near]),
+        _on_ground_of(new, j[twice], known, i[twice]),
+    )
     new = _credited(new, j[matches], only(known, i[matches]))
     return joined([only(known._replace(envelope=envelope), kept), only(new, added)])

@@ -1,33 +1,36 @@
 """The seeds under one filter: peaks that stand above the sky round them, and pass the vetoes."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xwave.detection import settings
-from xwave.detection.finding import vetoes
+from xwave.detection.finding import ridges, vetoes
 from xwave.detection.finding.bank import RING, Probe, Smoothed
 from xwave.detection.finding.guess import Peak, guess
 from xwave.detection.finding.hints import hints
 from xwave.detection.finding.sky import curved_sky, mostly_below, ring_sky, tilt_at
-from xwave.detection.finding.summit import Summit, has_own_summit
-from xwave.detection.records import Frame, Seeds, only
+from xwave.detection.finding.summit import Ground, Summit, has_own_summit
+from xwave.detection.records import Frame, Region, Seeds, joined, only
 from xwave.detection.samples import Point, Vector, point
 from xwave.kernels.jit import jit, leaf
+
+_IN_CACHE = 2**18  # samples
 
 
 class Threshold(NamedTuple):
     """What a peak under one filter is held against."""
 
+    filter: int  # its place in the bank
     k: float
     unit: float  # the plane's noise, over a pixel's rms
     modelled: float  # the same without the clutter
-    finest: float  # see `NoiseFactors`
+    finest: float  # see `ModelledNoise`
     trusted: bool  # whether the noise is as stated, however much the sky varies
     rounding: float  # the data's, as a share
-    dip: float  # σ
 
 
 class _Room(NamedTuple):
@@ -45,6 +48,7 @@ class _Height(NamedTuple):
     plain_level: float  # by the map alone
     photon: float  # under the filter; 0 unless the noise is that of counts
     curved: bool
+    along: Point  # see `Ridge`
 
 
 @leaf
@@ -101,40 +105,48 @@ def _height(
     level = max(bar.unit * sigma, bar.rounding * abs(top))
     # The median of a few counts lies below their mean.
     sky = ring.median + (min(plain * plain / photon, photon / 6) if photon else 0)
-    variation, curved = ring.sigma / settings.SKY_VARIATION, False
+    variation, curved, along = ring.sigma / settings.SKY_VARIATION, False, ridges.NOWHERE
     if variation > level and probe.ndim == 2:
         curve = curved_sky(view.plane, at, ring, probe, room)
-        on_ridge = curve.is_ridge and curve.centre - sky > settings.HIGH_RIDGE * level
+        matters = max(settings.HIGH_RIDGE * level, settings.LOW_RIDGE * (top - sky))
+        on_ridge = curve.is_ridge and curve.centre - sky > matters
         needed = on_ridge or (top - sky <= bar.k * variation and not bar.trusted)
         clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
-        if needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma:
-            sky, curved = curve.centre, True
-            level, variation = settings.CURVE_NOISE * level, settings.CURVE_NOISE * curve.sigma
+        curved = needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma
+        ridge = ridges.highest(view.plane, at, probe.rays, sky, level * bar.modelled / bar.unit)
+        high = ridge.level - sky > max(settings.RIDGE_SHARE * (top - sky), bar.k * level)
+        if curved:
+            sky, variation = curve.centre, settings.CURVE_NOISE * curve.sigma
+        if high or (curved and abs(ridge.level - sky) < settings.EVEN_RIDGE * level):
+            sky, curved, along = max(sky, ridge.level), True, ridge.along
+        level *= settings.CURVE_NOISE if curved else 1
     level *= _skew(top - sky, level, photon / view.cover[at])
     local = level if bar.trusted else max(level, variation)
-    return _Height(top - sky, level, local, sky, plain, photon, curved)
+    return _Height(top - sky, level, local, sky, plain, photon, curved, along)
 
 
 @leaf
 def _stands_alone(
     view: Smoothed,
     at: Point,
-    tilt: Vector,
+    ground: Ground,
     found: _Height,
     bar: Threshold,
     probe: Probe,
     summit: Summit,
 ) -> bool:
     """Whether it is no part of a flank, of a ridge or of a higher peak."""
-    plane, height, level = view.plane, found.height, found.level
+    plane, height, level, tilt = view.plane, found.height, found.level, ground.tilt
     sloping = tilt != (0.0, 0.0, 0.0)
     if sloping and vetoes.drop(plane, at, probe) < settings.POINTED * height - level:
         return False
-    dip = min(max(bar.dip * max(level, found.plain_level), settings.LEAST_DIP * height), height / 2)
+    dip = min(
+        max(settings.DIP * max(level, found.plain_level), settings.LEAST_DIP * height), height / 2
+    )
     above_ridge = max(settings.ABOVE_RIDGE * bar.k * found.local_level, dip)
     if vetoes.on_ridge(plane, at, tilt, probe.rays, np.float64(plane[at]) - above_ridge):
         return False
-    if not has_own_summit(view, at, tilt, dip, probe, summit):
+    if not has_own_summit(view, at, ground, dip, probe, summit):
         return False
     strayed = max(abs(summit.centre[0]), abs(summit.centre[1]), abs(summit.centre[2]))
     return not strayed >= max(math.sqrt(2 * probe.variance), settings.GAP_REACH)
@@ -176,14 +188,19 @@ def _judge(
         found = _height(view, frame, at, tilt, bar, probe, room.ring)
         if not found.height > bar.k * found.local_level:
             continue
-        if not _stands_alone(view, at, tilt, found, bar, probe, summit):
+        ground, size = Ground(tilt, ridges.NOWHERE), math.sqrt(2 * probe.variance)
+        on_ridge = found.along != ridges.NOWHERE
+        if on_ridge and ridges.is_smooth(plane, at, found.along, size, found.height):
+            ground, at = Ground(tilt, found.along), ridges.climbed(plane, at, found.along)
+        if not _stands_alone(view, at, ground, found, bar, probe, summit):
             continue
         if _is_noise_of_strip(frame, at, found, bar):
             continue
         for axis in range(3):
-            seeds.at[i, axis] += round(summit.centre[axis])
+            seeds.at[i, axis] = at[axis] + round(summit.centre[axis])
         seeds.height[i], seeds.sky[i], seeds.curved[i] = found.height, found.sky, found.curved
         seeds.level[i], seeds.local_level[i] = found.level, found.local_level
+        seeds.ridge[i] = math.atan2(found.along[1], found.along[2]) if on_ridge else np.nan
         seeds.significance[i] = found.height / found.level
         fine = found.local_level * bar.modelled / bar.unit  # clutter hardly bends a peak
         noise = math.sqrt(fine**2 + found.photon * found.height)
@@ -191,10 +208,21 @@ def _judge(
         guess(plane, peak, probe, summit.variance, seeds.shape[i])
 
 
-def find(view: Smoothed, raw: Frame, bar: Threshold, probe: Probe, number: int) -> Seeds:
-    """Under the filter with that `number` in the bank. The `raw` frame still has its hot pixels."""
-    places = hints(view.plane, raw.rms, settings.HINT * bar.k * bar.unit, probe.near)
-    places = places[_likely(view.plane, raw.rms, places, bar, probe)]
-    seeds = Seeds.blank(len(places), number)._replace(at=places)
-    _judge(view, raw, bar, probe, _Room(np.empty(RING), Summit.room_for(probe)), seeds)
+def _bands(box: np.ndarray) -> Iterator[np.ndarray]:
+    """Boxes of some rows each, which stay in cache from the first look at them to the last."""
+    (front, top, start), (back, bottom, stop) = box
+    rows = max(_IN_CACHE // ((back - front) * (stop - start)), 1)
+    for y in range(top, bottom, rows):
+        yield np.array([[front, y, start], [back, min(y + rows, bottom), stop]])
+
+
+def find(view: Smoothed, raw: Frame, bar: Threshold, probe: Probe, region: Region) -> Seeds:
+    """The `raw` frame still has its hot pixels."""
+    found, room = [], _Room(np.empty(RING), Summit.room_for(probe))
+    for band in _bands(region.box):
+        places = hints(view.plane, raw.rms, settings.HINT * bar.k * bar.unit, probe.near, band)
+        places = places[_likely(view.plane, raw.rms, places, bar, probe) & region.owns(places)]
+        found.append(Seeds.blank(len(places), bar.filter)._replace(at=places))
+        _judge(view, raw, bar, probe, room, found[-1])
+    seeds = joined(found)
     return only(seeds, seeds.height > 0)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xwave.detection import settings
+from xwave.detection.finding import ridges
 from xwave.detection.finding.bank import Probe, Smoothed
+from xwave.detection.finding.sky import levelled
 from xwave.detection.samples import Point, Vector, inside
 from xwave.kernels.jit import leaf
 
@@ -22,6 +24,21 @@ class Summit(NamedTuple):
     def room_for(cls, probe: Probe) -> "Summit":
         size = (2 * max(probe.far, settings.GAP_REACH) + 1) ** probe.ndim
         return cls(np.zeros(size, np.int32), np.empty((size, 3), np.int64), *np.empty((2, 3)))
+
+
+class Ground(NamedTuple):
+    """What a peak stands on: a slope; or a ridge, with the step `along` that."""
+
+    tilt: Vector
+    along: Point
+
+
+@leaf
+def _above(plane: np.ndarray, at: Point, ground: Ground, z: int, y: int, x: int) -> float:
+    """The sample at an offset from `at`, without the ground."""
+    if ground.along == ridges.NOWHERE:
+        return levelled(plane, at, ground.tilt, z, y, x)
+    return plane[at[0], at[1] + y, at[2] + x] - ridges.height_at(plane, at, ground.along, y, x)
 
 
 class _Sums(NamedTuple):
@@ -42,14 +59,14 @@ def _added(sums: _Sums, weight: float, z: int, y: int, x: int) -> _Sums:
 
 @leaf
 def has_own_summit(
-    view: Smoothed, at: Point, tilt: Vector, dip: float, probe: Probe, summit: Summit
+    view: Smoothed, at: Point, ground: Ground, dip: float, probe: Probe, summit: Summit
 ) -> bool:
     """Whether all that joins `at` within `dip` of it is lower, and ends within the ring.
 
     Gaps join, so that a masked core has one summit. `summit` gets its centre and variance.
     """
     plane, steps, seen, queue = view.plane, probe.steps, summit.seen, summit.queue
-    top, reach = np.float64(plane[at]), max(probe.far, settings.GAP_REACH)
+    top, reach = _above(plane, at, ground, 0, 0, 0), max(probe.far, settings.GAP_REACH)
     side, own = 2 * reach + 1, len(seen) // 2
     seen[own] += 1
     turn, count, done, closed, extent = seen[own], 1, 0, True, 0
@@ -67,7 +84,7 @@ def has_own_summit(
             seen[index] = turn
             if not inside(plane, *place):
                 continue
-            value = plane[place] - (z * tilt[0] + y * tilt[1] + x * tilt[2])
+            value = _above(plane, at, ground, z, y, x)
             gap = np.isnan(view.image[place])
             if not (gap or value > top - dip):
                 continue

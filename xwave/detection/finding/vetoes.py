@@ -60,7 +60,7 @@ def in_noisy_strip(image: np.ndarray, at: Point, sky: float, sigma: float, fines
     """Whether some line through `at` is noisier than `sigma`, as a rim too thin for the map is.
 
     A line of stars is rough too, but only noise also falls below the sky. For `finest`, see
-    `NoiseFactors`.
+    `ModelledNoise`.
     """
     z, votes = at[0], 0
     for y in range(at[1] - 2, at[1] + 2):

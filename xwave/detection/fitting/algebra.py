@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import leaf
 
 _SINGULAR, _STIFF = 1e-12, 1e100
 
 
-@partial(jit, fastmath={"reassoc"})  # it vectorises; and a stamp is the same in any block
+@partial(leaf, fastmath={"reassoc"})  # it vectorises; and a stamp is the same in any block
 def dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -44,7 +44,7 @@ def solve(lower: np.ndarray, x: np.ndarray, n: int) -> None:
         x[i] /= lower[i, i]
 
 
-@jit
+@leaf
 def regress(rows: np.ndarray, count: int, lower: np.ndarray, found: np.ndarray) -> None:
     """The factors of the first rows that best give the next, and the Cholesky triangle of that."""
     n = len(found)

@@ -40,26 +40,33 @@ _LAYOUTS = (
 )
 
 
-def _quantiles(values: np.ndarray, owners: np.ndarray, count: int, share: float) -> np.ndarray:
-    """Of the values of each of `count` owners, which are in order; NaN for one that has none."""
-    first, last = (np.searchsorted(owners, np.arange(count), side) for side in ("left", "right"))
-    ranked = np.append(values[np.lexsort((values, owners))], np.nan)
-    return ranked[np.where(last > first, first + (share * (last - first)).astype(int), -1)]
+def _quantiles(
+    values: np.ndarray, chosen: np.ndarray, owners: np.ndarray, count: int, share: float
+) -> np.ndarray:
+    """Of the `chosen` values of each of `count` owners; NaN for one that has none."""
+    order, sizes = np.argsort(values), np.bincount(owners, minlength=count)
+    # One sort of whole numbers is many times quicker than one by two keys.
+    keys = np.sort(owners * len(values) + np.argsort(order)[chosen])
+    places = np.cumsum(sizes) - sizes + (share * sizes).astype(int)
+    found = np.full(count, np.nan)
+    found[sizes > 0] = values[order[keys[places[sizes > 0]] % len(values)]]
+    return found
 
 
 def _stars(at: np.ndarray, crowd: Fitted, reach: int) -> np.ndarray:
     """The usual shape round each place; NaN unless it is in a crowd of like ones."""
-    j, i = pairs(at, crowd.at, reach)
-    sizes = np.log(size_of(crowd.fit.shape, 2))[i]
-    usual = _quantiles(sizes, j, len(at), settings.CROWD_QUANTILE)
-    near = np.linalg.norm(at[j] - crowd.at[i], axis=1) < settings.CROWD_RADIUS * np.exp(usual)[j]
-    alike = near & (np.abs(sizes - usual[j]) < settings.ALIKE_IN_CROWD)
-    alike &= (
-        np.bincount(j, alike)[j] > np.maximum(np.bincount(j, near) / 2, settings.CROWD_STARS)[j]
-    )
-    stars = np.zeros((len(at), PARAMETERS))
+    (j, i), count = pairs(at, crowd.at, reach), len(at)
+    sizes = np.log(size_of(crowd.fit.shape, 2))
+    usual = _quantiles(sizes, i, j, count, settings.CROWD_QUANTILE)
+    squared = sum((at[:, axis][j] - crowd.at[:, axis][i]) ** 2 for axis in (1, 2))
+    near = squared < np.square(settings.CROWD_RADIUS * np.exp(usual))[j]
+    j, i = j[near], i[near]
+    alike = np.abs(sizes[i] - usual[j]) < settings.ALIKE_IN_CROWD
+    needed = np.maximum(np.bincount(j, minlength=count) / 2, settings.CROWD_STARS)
+    alike &= (np.bincount(j, alike, count) > needed)[j]
+    stars = np.zeros((count, PARAMETERS))
     for p in (LOG_Y, LOG_X, RHO):
-        stars[:, p] = _quantiles(crowd.fit.shape[i[alike], p], j[alike], len(at), 1 / 2)
+        stars[:, p] = _quantiles(crowd.fit.shape[:, p], i[alike], j[alike], count, 1 / 2)
     return stars
 
 

@@ -10,10 +10,10 @@ from xwave.detection.fitting.least_squares import normal_matrix
 from xwave.detection.fitting.stamps import Model, Stamp, residual
 from xwave.detection.gaussians import CENTRE_ALONG, FLUX
 from xwave.detection.records import Fits
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import allocating, leaf
 
 
-@jit
+@allocating
 def error_of(stamp: Stamp, count: int, lower: np.ndarray, n: int, which: int) -> float:
     """Of one of n parameters. The fit weighs all samples alike, though their noise may differ."""
     weights, spare = np.zeros(n), len(stamp.rows) - 1
@@ -37,7 +37,7 @@ def _misfit(stamp: Stamp, count: int, flux: float, n: int) -> float:
     return math.sqrt(max(excess, 0) / weight)
 
 
-@jit
+@allocating
 def _error_at_known_shapes(stamp: Stamp, matrix: np.ndarray, sources: int) -> float:
     """Of the first flux, from the part of the normal matrix that has the sky and the fluxes."""
     n, skipped = stamp.terms + sources, stamp.each - 1
@@ -55,7 +55,7 @@ def _error_at_known_shapes(stamp: Stamp, matrix: np.ndarray, sources: int) -> fl
     return math.sqrt(inverse[stamp.terms])
 
 
-@jit
+@allocating
 def judge(stamp: Stamp, count: int, model: Model, out: Fits, row: int) -> None:
     """Fill in all of that row but its shape and sky, in the stamp's units."""
     first, rows, flux = stamp.terms, stamp.rows, model.shapes[0, FLUX]
@@ -74,7 +74,7 @@ def judge(stamp: Stamp, count: int, model: Model, out: Fits, row: int) -> None:
     out.wings[row] = wings / error_of(stamp, count, lower, n + 1, n)
 
 
-@jit
+@allocating
 def by_likelihood(
     stamp: Stamp, count: int, shapes: np.ndarray, step: float, floor: float
 ) -> tuple[float, float]:

@@ -62,7 +62,8 @@ def groups(seeds: Seeds, which: np.ndarray, bank: Sequence[Filter], reach: int) 
 
     i, j, apart = i[wide], j[wide], apart[wide]
     light = blurred_at(seeds.shape[j], apart, 0, ndim) / peaks_of(seeds.shape[i], ndim)
-    under = light > settings.HOST_LIGHT
+    # Its guess may hold the source's own light. A sky that curves anyway does better than that.
+    under = light > np.where(seeds.curved[i], settings.NEIGHBOUR_LIGHT, settings.HOST_LIGHT)
     hosts = _strongest(which, i[under], j[under], light[under], settings.HOSTS)
     # A source that the wider filters saw as well may be a ridge itself, as an edge-on galaxy is.
     on_ridge = seeds.curved[which] & (seeds.envelope[which] == 0)

@@ -8,7 +8,7 @@ from xwave.detection import settings
 from xwave.detection.fitting.algebra import dot, factorise, solve
 from xwave.detection.fitting.stamps import Model, Stamp, residual
 from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, PARAMETERS, RHO, Y, Z
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import allocating, leaf
 
 _HELD = 1e12  # the damping of a parameter that lies on its bound
 
@@ -33,7 +33,7 @@ def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
     return value - drift, value + drift
 
 
-@jit
+@allocating
 def normal_matrix(stamp: Stamp, count: int, n: int, priors: np.ndarray) -> np.ndarray:
     """The lower triangle of the products of the first n rows and the next, with the priors."""
     matrix = np.zeros((n + 1, n + 1))
@@ -54,7 +54,7 @@ def _accept(sky: np.ndarray, shapes: np.ndarray, model: Model) -> None:
             model.shapes[g, p] = shapes[g, p]
 
 
-@jit
+@allocating
 def _step(stamp: Stamp, model: Model, matrix: np.ndarray, damping: float) -> np.ndarray:
     """The last row of `matrix` is the gradient."""
     n = len(matrix) - 1
@@ -69,7 +69,7 @@ def _step(stamp: Stamp, model: Model, matrix: np.ndarray, damping: float) -> np.
     return step
 
 
-@jit
+@allocating
 def optimise(stamp: Stamp, count: int, model: Model) -> float:
     """Improve the model's sky and shapes in place, and give their χ²."""
     terms, start, priors = stamp.terms, model.start, model.priors

@@ -28,7 +28,7 @@ class Stamp(NamedTuple):
 
     @classmethod
     def room_for(cls, scene: Scene, sources: int, curved: bool = False) -> "Stamp":
-        """The sky has a level and slopes; if it is `curved`, also y², xy and x²."""
+        """The sky has a level and slopes; if it is `curved`, three terms more."""
         ndim, room = scene.ndim, min((2 * scene.reach + 1) ** scene.ndim, scene.image.size)
         terms, each = ndim + 1 + 3 * curved, 2 * ndim + 2
         rows = np.empty((terms + each * sources + 3, room))
@@ -53,6 +53,28 @@ def guesses(scene: Scene, s: int, group: np.ndarray, out: np.ndarray) -> None:
         out[g, FLUX] /= scene.noise[s]
         for axis in range(3):
             out[g, CENTRE_ALONG[axis]] += scene.at[group[g], axis] - scene.at[s, axis]
+
+
+@leaf
+def _sky_terms(stamp: Stamp, count: int, ridge: float) -> None:
+    """A curved sky is a quadratic; but on a straight `ridge`, a quartic across that.
+
+    A curve along the ridge too would be much like the source, and treble its error.
+    """
+    places, rows, first = stamp.places, stamp.rows, stamp.ndim + 1
+    for i in range(count):
+        rows[0, i] = 1
+    for axis in range(stamp.ndim):
+        for i in range(count):
+            rows[1 + axis, i] = places[2 - axis, i]
+    if stamp.terms == first:
+        return
+    down, across = math.cos(ridge), -math.sin(ridge)
+    for i in range(count):
+        y, x = places[1, i], places[2, i]
+        u = down * y + across * x
+        terms = (y * y, x * y, x * x) if np.isnan(ridge) else (u * u, u * u * u, u * u * u * u)
+        rows[first, i], rows[first + 1, i], rows[first + 2, i] = terms
 
 
 @leaf
@@ -86,13 +108,7 @@ def gather(
             noise[count] = max(math.sqrt(max(variance, 0)) / unit, _LEAST_NOISE)
             places[0, count], places[1, count], places[2, count] = z, y, x
             count += 1
-    for i in range(count):
-        rows[0, i] = 1
-        for axis in range(scene.ndim):
-            rows[1 + axis, i] = places[2 - axis, i]
-        if stamp.terms > scene.ndim + 1:
-            y, x, first = places[1, i], places[2, i], scene.ndim + 1
-            rows[first, i], rows[first + 1, i], rows[first + 2, i] = y * y, x * y, x * x
+    _sky_terms(stamp, count, scene.ridge[s])
     return count
 
 

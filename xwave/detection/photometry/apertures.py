@@ -10,10 +10,10 @@ from xwave.detection.photometry.overlap import overlap
 from xwave.detection.photometry.shells import Target, shell
 from xwave.detection.records import Fitted, Scene
 from xwave.detection.samples import point, value_at
-from xwave.kernels.jit import jit
+from xwave.kernels.jit import allocating, jit
 
 
-@jit
+@allocating
 def _within(scene: Scene, target: Target, radius: float) -> tuple[float, float]:
     s, shape, ndim, circle = target.seed, target.shape, scene.ndim, np.zeros(PARAMETERS)
     circle[Z], circle[Y], circle[X] = shape[Z], shape[Y], shape[X]

@@ -12,7 +12,7 @@ from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y
 from xwave.detection.photometry.shells import Shell, Target, shell
 from xwave.detection.records import Fitted, NoiseFactors, Scene
 from xwave.detection.settings import RADII
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import allocating, jit, leaf
 
 _ROOM = 1.1  # a shell must begin so far within the reach
 
@@ -27,19 +27,22 @@ class Curves(NamedTuple):
 
 
 class _Noise(NamedTuple):
-    """For each filter: its width, and its `NoiseFactors`."""
+    """The width of each filter; and by source and filter, the `NoiseFactors`."""
 
     width: np.ndarray
     smoothed: np.ndarray
     photometric: np.ndarray
 
 
-@jit
-def _error(found: Shell, noise: _Noise, width: float) -> float:
+@leaf
+def _error(found: Shell, noise: _Noise, r: int, width: float) -> float:
     """The clutter may be elsewhere, or be this very source. Then the quadrants agree."""
-    nearest = np.abs(noise.width - width).argmin()
-    shown = max(found.error * noise.smoothed[nearest], found.spread / settings.QUADRANT_RANGE)
-    return min(shown, found.error * noise.photometric[nearest])
+    nearest = 0
+    for i in range(len(noise.width)):
+        if abs(noise.width[i] - width) < abs(noise.width[nearest] - width):
+            nearest = i
+    shown = max(found.error * noise.smoothed[r, nearest], found.spread / settings.QUADRANT_RANGE)
+    return min(shown, found.error * noise.photometric[r, nearest])
 
 
 @leaf
@@ -49,7 +52,7 @@ def _gain(out: Curves, r: int, i: int) -> tuple[float, float]:
     return within * (out.mean[r, i - 1] - out.mean[r, i]), within * error
 
 
-@jit
+@allocating
 def _follow(scene: Scene, target: Target, known: float, noise: _Noise, out: Curves, r: int) -> None:
     """Into row r. Out to the radius `known`, in px, it goes on regardless."""
     shape, last, outer, levelling = target.shape, 0, 0.0, False
@@ -63,7 +66,7 @@ def _follow(scene: Scene, target: Target, known: float, noise: _Noise, out: Curv
         if np.isnan(found.mean):
             return
         out.area[r, i], out.mean[r, i] = found.area, found.mean
-        out.error[r, i] = _error(found, noise, size * outer / 3)
+        out.error[r, i] = _error(found, noise, r, size * outer / 3)
         if i <= settings.FEWEST_SHELLS:
             last = i
             continue

@@ -33,7 +33,7 @@ def wings(
     noise: NoiseFactors,
     search: Search,
 ) -> Wings:
-    """`seeds` are the rows' own."""
+    """`seeds` and `noise` are the rows' own."""
     # A fit may settle on a nucleus, where the filters saw the disc as well.
     seen, fitted = (size_of(each, scene.ndim) for each in (seeds.shape, rows.fit.shape))
     envelope = np.maximum(seeds.envelope, math.sqrt(2) * seen * (seen > settings.NUCLEUS * fitted))
@@ -94,6 +94,7 @@ def sources(
         shape=shapes,
         flux_error=flux_error,
         centre_error=fit.centre_error * errors.centre[:, None],
+        confusion=errors.flux,
         total=outer.totals.flux,
         total_error=np.maximum(outer.totals.error, flux_error),
         half_light_radius=outer.half_light_radius,
@@ -116,10 +117,10 @@ def sources(
 
 
 def with_large_ones_flagged(
-    found: Sources, coarse: np.ndarray, rms: np.ndarray, search: Search
+    found: Sources, seeds: Seeds, rms: np.ndarray, search: Search
 ) -> Sources:
     """Those whose light the wings' reach cannot hold; and in an image, those on mounds."""
     large = found.winged & (found.half_light_radius > settings.TOO_LARGE * search.wing_reach)
     if search.ndim == 2:
-        large |= sizes.on_mounds(found, coarse, rms[tuple(found.at.T)], search.mound_reach)
+        large |= sizes.on_mounds(found, seeds.ground, rms[tuple(found.at.T)], search.mound_reach)
     return found._replace(flags=found.flags | Flag.TOO_LARGE.value * large)

@@ -13,7 +13,7 @@ from xwave.detection import settings
 from xwave.detection.gaussians import LOG_X, LOG_Y, LOG_Z, RHO, peaks_of
 from xwave.detection.records import Fitted, NoiseFactors, Scene, Seeds, only
 from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import allocating, jit, leaf
 
 _CIRCLE = np.exp(2j * np.pi * np.arange(settings.SCATTER_PLACES) / settings.SCATTER_PLACES)
 
@@ -44,7 +44,7 @@ def _box(shape: np.ndarray, ndim: int) -> tuple[int, int, int]:
     )
 
 
-@jit
+@allocating
 def _weights(
     shape: np.ndarray, ndim: int, height: int, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -147,8 +147,9 @@ def _measured(scene: Scene, rows: Fitted, reach: int) -> np.ndarray:
 def error_factors(
     scene: Scene, rows: Fitted, seeds: Seeds, noise: NoiseFactors, reach: int
 ) -> ErrorFactors:
-    """`seeds` are the rows' own. Where the noise is plainly white, the fit's errors are exact."""
-    uncertain = (noise.photometric[seeds.filter] > settings.CORRELATED) | rows.in_halo
+    """`seeds` and `noise` are the rows' own. In plainly white noise, the fit's errors are exact."""
+    own = noise.photometric[np.arange(len(rows.at)), seeds.filter]
+    uncertain = (own > settings.CORRELATED) | rows.in_halo
     uncertain |= seeds.local_level > seeds.level
     factors = np.ones((2, len(rows.at)))
     factors[:, uncertain] = _measured(scene, only(rows, uncertain), reach)

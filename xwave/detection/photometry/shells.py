@@ -9,7 +9,7 @@ from xwave.detection import gaussians, settings
 from xwave.detection.gaussians import FLUX
 from xwave.detection.records import Scene
 from xwave.detection.samples import inside, point
-from xwave.kernels.jit import jit, leaf
+from xwave.kernels.jit import allocating, leaf
 
 _VANISHED = 50  # widths²
 
@@ -52,7 +52,7 @@ def _of_quadrants(
     return Shell(area, middle, error, high - low, min(middle - low, (opposite - low) / 2))
 
 
-@jit
+@allocating
 def shell(scene: Scene, target: Target, region: np.ndarray, inner: float, outer: float) -> Shell:
     """Between two radii, in the widths of the shape `region`."""
     s, image, ndim = target.seed, scene.image, scene.ndim

@@ -36,32 +36,38 @@ def of_curves(curves: Curves, totals: Totals, shapes: np.ndarray, ndim: int) -> 
     return found
 
 
-def _fall(found: Sources, coarse: np.ndarray, radius: int) -> np.ndarray:
-    """From each one's background to a circle round it: in nearly all directions, and typically."""
+def _round_about(
+    coarse: np.ndarray, at: np.ndarray, radius: int, shares: list[float]
+) -> np.ndarray:
+    """The levels that these shares of a circle round each place exceed."""
     circle = np.rint(radius * np.array([_CIRCLE.imag, _CIRCLE.real])).astype(int)
-    y, x = (
-        np.clip(found.at[:, [axis]] + offsets, 0, coarse.shape[axis] - 1)
-        for axis, offsets in zip((1, 2), circle)
-    )
-    falls = np.sort(found.background[:, None] - coarse[found.at[:, :1], y, x], axis=1)
-    valid = np.isfinite(falls).sum(axis=1, keepdims=True)
-    return np.take_along_axis(falls, (valid * [settings.MOUND_EXCEPTIONS, 0.5]).astype(int), 1).T
+    (height, width), (y, x) = coarse.shape, at.T[1:, :, None] + circle[:, None]
+    depths = np.sort(-coarse.take(y.clip(0, height - 1) * width + x.clip(0, width - 1)), axis=1)
+    valid = np.isfinite(depths).sum(axis=1, keepdims=True)
+    return -np.take_along_axis(depths, (valid * shares).astype(int), 1)
 
 
-def on_mounds(found: Sources, coarse: np.ndarray, noise: np.ndarray, reach: int) -> np.ndarray:
+def ground(coarse: np.ndarray, at: np.ndarray, reach: int) -> np.ndarray:
+    """Round each place of an image under the coarsest filter, three levels.
+
+    At `reach`, that of nearly its highest direction and that of a typical one; and part way there.
+    """
+    far = _round_about(coarse[0], at, reach, [settings.MOUND_EXCEPTIONS, 0.5])
+    return np.c_[far, _round_about(coarse[0], at, round(settings.MOUND_SHOULDER * reach), [0.5])]
+
+
+def on_mounds(found: Sources, ground: np.ndarray, noise: np.ndarray, reach: int) -> np.ndarray:
     """Whether each is the top of something wider, whose light was taken for its background.
 
-    `coarse` is the block under the coarsest filter, and `noise` each source's own for a pixel.
+    `noise` is each source's own for a pixel.
     """
     radius = np.fmax(found.half_light_radius, size_of(found.shape, 2))
-    rows = np.flatnonzero(radius > settings.MOUND_TOP)
-    own = only(found, rows)
-    least, height = _fall(own, coarse, reach)
-    shoulder = height - _fall(own, coarse, round(settings.MOUND_SHOULDER * reach))[1]
+    least, height, inner = found.background - ground.T
+    shoulder = height - inner
     light = shoulder * np.pi * (reach / 2) ** 2
-    matters = light > settings.MOUND_LIGHT * np.fmax(own.total, own.shape[:, FLUX])
+    matters = light > settings.MOUND_LIGHT * np.fmax(found.total, found.shape[:, FLUX])
     matters &= shoulder > settings.WIDE_MOUND * height
     # An uneven sky has low mounds everywhere, but they carry only what is large itself.
-    clear = height > np.maximum(settings.HIGH_MOUND * noise[rows], settings.MOUND_SHARE * own.peak)
-    large = own.winged & (radius[rows] > settings.LARGE * reach)
-    return np.isin(np.arange(len(found.at)), rows[(least > 0) & matters & (clear | large)])
+    clear = height > np.maximum(settings.HIGH_MOUND * noise, settings.MOUND_SHARE * found.peak)
+    large = found.winged & (radius > settings.LARGE * reach)
+    return (radius > settings.MOUND_TOP) & (least > 0) & matters & (clear | large)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xwave.kernels import atrous
 from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
-from xwave.kernels.jit import flat, jit
+from xwave.kernels.jit import flat, jit, leaf
 from xwave.kernels.window import Window, cut, padded, trailing, whole
 from xwave.transforms.atrous import noise_levels
 
@@ -148,26 +148,37 @@ def merge_histograms(*parts: Histogram) -> Histogram:
     return Histogram(keys, counts.astype(np.int64), parts[0].elements)
 
 
-@jit
-def _clip(bins: np.ndarray, counts: np.ndarray) -> float:
-    """Iterated 3σ clipping of one element's histogram."""
-    on_lattice, fringe = counts[bins == _BINS].sum(), counts[bins == _FRINGE_COUNT].sum()
-    bins, counts = bins[bins < _BINS], counts[bins < _BINS]
-    # Small islands in a constant sea are sources without noise.
-    if 4 * counts.sum() <= fringe:
+class _Bins(NamedTuple):
+    """Those of a histogram that hold magnitudes."""
+
+    low: np.ndarray
+    high: np.ndarray
+    counts: np.ndarray
+
+
+@leaf
+def _clipped(bins: _Bins, first: int, stop: int, on_lattice: int, fringe: int) -> float:
+    """Iterated 3σ clipping of one element, which has the bins from `first` to `stop`."""
+    low, high, counts, total = bins.low, bins.high, bins.counts, 0
+    for i in range(first, stop):
+        total += counts[i]
+    if 4 * total <= fringe:  # small islands in a constant sea are sources without noise
         return 0.0
-    low, high = (bins << _SHIFT).view(np.float64), ((bins + 1) << _SHIFT).view(np.float64)
-    total, zeros = counts.sum(), counts[0] * (bins[0] == 0)
-    middle = np.searchsorted(np.cumsum(counts), total / 2)
+    middle, below, zeros = first, counts[first], counts[first] * (low[first] == 0)
+    while below < total / 2:
+        middle += 1
+        below += counts[middle]
     # Noise below one count shows as rare steps of one count, which are not outliers.
     least = _ONE_COUNT if on_lattice > 0.75 * total and zeros < 0.7 * total else 0.0
-    sigma = high[middle] * MEDIAN_TO_SIGMA if bins[middle] else 0.0
+    sigma = high[middle] * MEDIAN_TO_SIGMA if low[middle] else 0.0
     for _ in range(200):
         limit = max(_CLIP * sigma, least)
         if limit == 0:
             break
         kept = squares = 0.0
-        for i in range(np.searchsorted(low, limit)):
+        for i in range(first, stop):
+            if low[i] >= limit:
+                break
             top = min(high[i], limit)
             share = counts[i] * (top - low[i]) / (high[i] - low[i])
             kept, squares = kept + share, squares + share * ((low[i] + top) / (2 * limit)) ** 2
@@ -181,17 +192,28 @@ def _clip(bins: np.ndarray, counts: np.ndarray) -> float:
 
 
 @jit
-def _clip_each(keys: np.ndarray, counts: np.ndarray, elements: int) -> np.ndarray:
-    ends, out = np.searchsorted(keys, np.arange(elements + 1) * _SLOTS), np.empty(elements)
-    for element in range(elements):
-        own = slice(ends[element], ends[element + 1])
-        out[element] = _clip(keys[own] - element * _SLOTS, counts[own])
-    return out
+def _clip_each(
+    bins: _Bins, ends: np.ndarray, on_lattice: np.ndarray, fringe: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(out)):
+        out[i] = _clipped(bins, ends[i], ends[i + 1], on_lattice[i], fringe[i])
 
 
 def clipped_sigma(summary: Histogram) -> np.ndarray:
     """Each element's σ by 3σ clipping, corrected for the clipping; 0 if there is no noise."""
-    return _clip_each(*summary)
+    (element, slot), counts = np.divmod(summary.keys, _SLOTS), summary.counts
+    on_lattice, fringe = (
+        np.bincount(element, counts * (slot == own), summary.elements).astype(np.int64)
+        for own in (_BINS, _FRINGE_COUNT)
+    )
+    element, slot, counts = (each[slot < _BINS] for each in (element, slot, counts))
+    low, high = ((each << _SHIFT).view(np.float64) for each in (slot, slot + 1))
+    ends, out = (
+        np.searchsorted(element, np.arange(summary.elements + 1)),
+        np.empty(summary.elements),
+    )
+    _clip_each(_Bins(low, high, counts), ends, on_lattice, fringe, out)
+    return out
 
 
 def finest_plane(image: np.ndarray) -> tuple[np.ndarray, float]:

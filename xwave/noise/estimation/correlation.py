@@ -7,11 +7,12 @@ too, so the fit counts only if it behaves as noise does: see `_is_noise` and `_i
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from xwave.kernels.sorting import quantiles
 from xwave.noise import settings
 from xwave.noise.estimation import patches
 from xwave.noise.propagation import spectrum
@@ -58,18 +59,18 @@ def _of_level(binned: np.ndarray, level: int, stride: int) -> list[tuple[object,
     """The rows of `Variances`."""
     ndim, parities = binned.ndim, _parities(binned.ndim)
     coefficients = patches.project(binned, stride).coefficients
-    squares = np.square(coefficients.reshape(len(coefficients), -1)) * 2 ** (ndim * level)
-    totals = [squares[own].sum(axis=0) for own in parities]
+    squares = [np.square(coefficients[own].reshape(len(own), -1)) for own in parities]
+    totals, unbinned = [each.sum(axis=0) for each in squares], 2 ** (ndim * level)
     overlap = settings.OVERLAP**ndim if stride < PATCH_SIDE[ndim] else 1
     rows: list[tuple[object, ...]] = []
     for p, own in enumerate(parities):
-        others = np.sum([total for q, total in enumerate(totals) if q != p], axis=0)
-        usable = np.isfinite(others + totals[p]) & (others > settings.FLAT)
+        others = reduce(np.add, totals[:p] + totals[p + 1 :])
+        usable = np.isfinite(others + totals[p]) & (others > settings.FLAT / unbinned)
         if (independent := usable.sum() * QUIET_SHARE / overlap) < settings.FEWEST_PATCHES:
             continue
-        low, high = np.quantile(others[usable], [QUIET_SHARE, 1 - QUIET_SHARE])
+        low, high = quantiles(others[usable], [QUIET_SHARE, 1 - QUIET_SHARE])
         chosen = (usable & (others <= low), usable & (others >= low) & (others <= high))
-        quiet, middling = (squares[own][:, each].mean(axis=1) for each in chosen)
+        quiet, middling = (unbinned * squares[p].take(np.flatnonzero(c), 1).mean(1) for c in chosen)
         error = math.sqrt(2 / independent + settings.MODEL_ERROR**2)
         rows += [(level, *row, error) for row in zip(patches.degrees(ndim)[own], quiet, middling)]
     return rows
@@ -110,7 +111,7 @@ def _expected(found: Variances, widths: np.ndarray, shares: np.ndarray) -> np.nd
 
 def _from_below(excess: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The level of each row of logarithms, and its cost. What lies far above it costs little."""
-    level = np.quantile(excess + errors, settings.FIRST_GUESS, axis=-1, keepdims=True)
+    level = quantiles(excess + errors, [settings.FIRST_GUESS])
     for _ in range(settings.REWEIGHTINGS):
         above = np.maximum(excess - level, 0) / errors
         weights = 1 / (errors**2 * (1 + above**2 / 2))
@@ -202,7 +203,7 @@ def _is_crowded(fit: _Fit, plane: np.ndarray, valid: int) -> bool:
     finest = finest[np.isfinite(finest) & (finest != 0)]
     if not finest.size:
         return False
-    lowest, low, middle, high, highest = np.quantile(finest, (0.002, 0.1, 0.5, 0.9, 0.998))
+    lowest, low, middle, high, highest = quantiles(finest, (0.002, 0.1, 0.5, 0.9, 0.998))
     lean = (low + high - 2 * middle) * np.sign(lowest + highest - 2 * middle)
     independent = min(finest.size, valid / np.prod(np.maximum(2 * WIDTHS[fit.widths], 1)))
     chance = settings.SKEW_BY_CHANCE / math.sqrt(independent)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xwave.kernels.sorting import quantiles
 from xwave.noise import settings
 from xwave.noise.estimation.level import Field
 
@@ -32,7 +33,7 @@ class Groups(NamedTuple):
 
 def by_brightness(means: np.ndarray, unit: float) -> list[np.ndarray]:
     """The indices of each group: in steps of a share of `unit` at first, and then of a ratio."""
-    above = np.arcsinh((means - np.quantile(means, settings.DARKEST)) / unit)
+    above = np.arcsinh((means - quantiles(means, settings.DARKEST)) / unit)
     numbers = np.rint(settings.GROUPS_AN_E_FOLD * above).astype(np.int16)
     order = np.argsort(numbers, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xwave.kernels.sorting import quantiles
 from xwave.noise import settings
 from xwave.noise.estimation import patches
 from xwave.noise.propagation import spectrum
@@ -159,7 +160,7 @@ def spread(field: Field, quiet: Quiet) -> Spread | None:
     trusted = field.local.variance[field.valid & (field.local.trust == 1)]
     if trusted.size < settings.FEWEST_TRUSTED * 2**field.ndim:
         return None
-    low, middle, high = np.sqrt(np.quantile(trusted, settings.SPREAD_QUANTILES))
+    low, middle, high = np.sqrt(quantiles(trusted, settings.SPREAD_QUANTILES))
     limit = settings.UNEVEN * field.overlap**settings.UNEVEN_BY_OVERLAP
     return Spread(float(middle), bool(high > limit * low or middle > limit * quiet.rms))
 

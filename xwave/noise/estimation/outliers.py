@@ -10,29 +10,38 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from xwave.kernels.ranks import network
 from xwave.noise import settings
 from xwave.noise.estimation import patches
 
 _BESIDE = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])
 _CORNERS = np.array([(1, 1), (-1, -1), (1, -1), (-1, 1)])
-_RING = 2 * np.vstack([_BESIDE, _CORNERS])
+_NEAR = np.vstack([_BESIDE, _CORNERS])
+_RING = 2 * _NEAR
 REACH = 2
 
 
 def _around(image: np.ndarray, at: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """(offset, pixel): the samples in the plane of each pixel, mirrored at the edges."""
+    shape, (height, width) = image.shape, image.shape[-2:]
+    places = np.ravel_multi_index(tuple(at), shape) + offsets @ [[width], [1]]
+    (rim,) = np.nonzero(((at[-2:] < REACH) | (at[-2:] >= np.c_[[height, width]] - REACH)).any(0))
     y, x = (
         np.pad(np.arange(n), REACH, "reflect")[own + REACH + steps[:, None]]
-        for n, own, steps in zip(image.shape[-2:], at[-2:], offsets.T)
+        for n, own, steps in zip((height, width), at[-2:, rim], offsets.T)
     )
-    return image[(*at[:-2], y, x)].astype(float)
+    places[:, rim] = np.ravel_multi_index((*at[:-2, rim], y, x), shape)
+    return image.take(places).astype(float)
 
 
 def _median(samples: np.ndarray) -> np.ndarray:
     """Of each column's valid samples."""
-    ordered, count = np.sort(np.where(np.isinf(samples), np.nan, samples), 0), np.isfinite(samples)
-    middle = np.array([count.sum(0) - 1, count.sum(0)]) // 2
-    return np.take_along_axis(ordered, middle, 0).mean(0)
+    valid = np.isfinite(samples)
+    rows, count = list(np.where(valid, samples, np.inf)), valid.sum(0)
+    for a, b in network(len(rows)):  # np.sort is slow on so short an axis
+        rows[a], rows[b] = np.minimum(rows[a], rows[b]), np.maximum(rows[a], rows[b])
+    middle = np.take_along_axis(np.array(rows), np.array([count - 1, count]) // 2, 0).mean(0)
+    return np.where(count > 0, middle, np.nan)
 
 
 def replaced(image: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -43,12 +52,18 @@ def replaced(image: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 
 def _candidates(image: np.ndarray, rms: np.ndarray) -> np.ndarray:
-    """(axis, pixel): a quick look, by the mean of the four neighbours."""
+    """(axis, pixel): those far from the mean of their four neighbours, and nearly an extreme."""
     edged = np.pad(image, [(0, 0)] * (image.ndim - 2) + [(1, 1)] * 2, "reflect")
-    sides = edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]
-    sides += edged[..., :-2, 1:-1] + edged[..., 2:, 1:-1]
-    calm = np.abs(4 * image - sides) <= 4 * settings.OUTLIER_CANDIDATE * rms
-    return np.array(np.unravel_index(np.flatnonzero(~calm & np.isfinite(image)), image.shape))
+    excess = edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]
+    excess += edged[..., :-2, 1:-1]
+    excess += edged[..., 2:, 1:-1]
+    excess *= 1 / 4
+    excess -= image
+    calm = np.abs(excess, out=excess) <= settings.OUTLIER_CANDIDATE * rms
+    (places,) = np.nonzero(~calm.ravel() & np.isfinite(image).ravel())
+    at = np.array(np.unravel_index(places, image.shape))
+    near, value = _around(image, at, _NEAR), image.take(places)
+    return at.compress(np.minimum((near > value).sum(0), (near < value).sum(0)) <= 1, axis=1)
 
 
 class Peaks(NamedTuple):
@@ -66,7 +81,7 @@ class Peaks(NamedTuple):
     def of(cls, image: np.ndarray, rms: np.ndarray) -> "Peaks":
         at = _candidates(image, rms)
         value, sigma = image[tuple(at)], np.broadcast_to(rms, image.shape)[tuple(at)]
-        near, ring = _around(image, at, np.vstack([_BESIDE, _CORNERS])), _around(image, at, _RING)
+        near, ring = _around(image, at, _NEAR), _around(image, at, _RING)
         beside, sky = _median(near[:4]), _median(ring)
         sign = np.sign(value - beside)
         # Opposite samples cancel a slope, which is no roughness.
@@ -85,7 +100,8 @@ class Peaks(NamedTuple):
         return found.only(extreme & (found.excess > settings.OUTLIER_CANDIDATE))
 
     def only(self, chosen: np.ndarray) -> "Peaks":
-        return Peaks(*(each[..., chosen] for each in self))
+        (numbers,) = np.nonzero(chosen)
+        return Peaks(*(each.take(numbers, -1) for each in self))
 
     @property
     def height(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from scipy import ndimage
 from xwave.kernels import atrous
 from xwave.kernels.filter_noise import MEDIAN_TO_SIGMA
 from xwave.kernels.jit import jit
+from xwave.kernels.sorting import quantiles
 from xwave.noise import settings
 from xwave.noise.estimation import patches
 from xwave.noise.estimation.level import Field
@@ -58,13 +59,14 @@ def _jumps(blocks: np.ndarray) -> np.ndarray:
         along, own = np.moveaxis(blocks, axis, 0), np.moveaxis(jumps[axis], axis, 0)
         own[1:-1] = along[2:] - along[:-2]
         # A slope is the same on both sides; a seam is not.
-        beside = np.nan_to_num([own[:-4], own[4:]])
-        own[2:-2] -= np.median([*beside, np.zeros_like(beside[0])], axis=0)
+        before, after = own[:-4], own[4:]
+        agreed = np.clip(0, np.minimum(before, after), np.maximum(before, after))
+        own[2:-2] -= np.where(np.isnan(agreed), 0, agreed)
     known = np.abs(jumps[np.isfinite(jumps)])
     typical = max(
-        np.median(known) * MEDIAN_TO_SIGMA if known.size else 0, settings.LEAST_JUMP_ERROR
+        quantiles(known, 0.5) * MEDIAN_TO_SIGMA if known.size else 0, settings.LEAST_JUMP_ERROR
     )
-    return np.nan_to_num(jumps) / typical
+    return np.where(np.isfinite(jumps), jumps / typical, 0)
 
 
 @jit
@@ -237,7 +239,7 @@ def _features(field: Field) -> list[np.ndarray]:
     high, low = (np.log(np.where(field.valid, each, np.nan)) for each in (field.high, field.low))
     features = [high, np.where(field.low > settings.FLAT, low - high, np.nan)]
     means = field.means[field.valid]
-    edges = np.quantile(means[:: means.size // settings.UNIT_SAMPLES | 1], settings.SEAM_GROUPS)
+    edges = quantiles(means[:: means.size // settings.UNIT_SAMPLES | 1], settings.SEAM_GROUPS)
     groups = np.searchsorted(edges, means)
     counts = np.bincount(groups)
     signal, level = (

@@ -11,9 +11,10 @@ from numpy.typing import DTypeLike
 from xwave.chunked.graph import Array, is_lazy
 from xwave.chunked.halos import map_windows
 from xwave.chunked.tiling import OwnWindow
+from xwave.kernels.cells import CellGrid
 from xwave.kernels.window import Window, as_float, assemble, by_piece, cut, float_type, grown
 from xwave.noise import typical
-from xwave.noise.cells import Grid, revised
+from xwave.noise.cells import revised
 from xwave.noise.propagation import maps
 from xwave.noise.propagation.levels import BlockNoise
 from xwave.noise.propagation.noise import Arrays, Needs, Noise, Supply
@@ -39,7 +40,7 @@ class _Block:
     window: Window
     image: np.ndarray
     cells: np.ndarray
-    grid: Grid
+    grid: CellGrid
     held: Window  # which cells those are
 
     def only(self, core: Window) -> "_Block":
@@ -90,19 +91,21 @@ class _Block:
             outliers=self.map(maps.outliers, window) if spiky else None,
             tail=self.map(_of_models(maps.tail), window) if counts else None,
         )
-        if all(model.is_white for model in models):
+        if not needs.correlation or all(model.is_white for model in models):
             return iter([Piece(window, noise)])
         codes = self.map(_of_models(maps.correlation_code), grown(core, 0))
         return by_correlation(Piece(window, noise), codes, depth)
 
 
-def _block(grid: Grid, reach: int, window: Window, image: np.ndarray, cells: np.ndarray) -> _Block:
+def _block(
+    grid: CellGrid, reach: int, window: Window, image: np.ndarray, cells: np.ndarray
+) -> _Block:
     held = tuple(grid.under(reach, axis, span) for axis, span in enumerate(window))
     return _Block(window, as_float(image), cells, grid, held)
 
 
 def _pieces(
-    grid: Grid, depth: int, needs: Needs, window: Window, image: np.ndarray, cells: np.ndarray
+    grid: CellGrid, depth: int, needs: Needs, window: Window, image: np.ndarray, cells: np.ndarray
 ) -> Iterator[Piece]:
     block = _block(grid, depth * needs.one_map, window, image, cells)
     if needs.one_map:
@@ -114,7 +117,7 @@ def _pieces(
 
 
 def _map(
-    of_cell: OfCell, grid: Grid, window: Window, image: np.ndarray, cells: np.ndarray
+    of_cell: OfCell, grid: CellGrid, window: Window, image: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
     values = _block(grid, 0, window, image, cells).map(of_cell, grown(window, 0))
     return _spread(values, window)
@@ -124,7 +127,7 @@ def _map(
 class Measured(Noise):
     image: Array
     modes: tuple[str, ...]
-    grid: Grid
+    grid: CellGrid
     cells: Array  # a `Cell` for each batch element and place on the grid
 
     def supply(self, depth: int, needs: Needs) -> Supply:

@@ -29,6 +29,7 @@ class Needs(NamedTuple):
     outliers: bool = False
     # Whether the blocks must agree on each pixel's noise, as when they look for the same source.
     one_map: bool = False
+    correlation: bool = True  # without it, a block is never cut into pieces
 
 
 class Supply(NamedTuple):
@@ -100,7 +101,7 @@ class Noise(ABC):
     ) -> Bound:
         """`function(window, *blocks, noise=a BlockNoise)`, as one of a window and blocks alone."""
         supply = self.supply(depth, needs)
-        windowed = [not isinstance(each, Whole | None) for each in arguments]
+        windowed = [not isinstance(each, Whole | OwnWindow | None) for each in arguments]
         function = partial(_by_piece, function, supply.pieces, join, windowed)
         return Bound(function, [*arguments, *supply.arguments], supply.depth)
 
@@ -141,7 +142,9 @@ class Arrays(Noise):
         arguments = [
             self.samples if sampled else self.sigma if self.is_map else Whole(self.sigma),
             Whole(self.spectrum) if self.spectrum is not None else None,
-            OwnWindow(self.codes, halo(0)) if self.codes is not None else None,
+            OwnWindow(self.codes, halo(0))
+            if self.codes is not None and needs.correlation
+            else None,
             self.step,
             self.offset,
             self.outliers if needs.outliers else None,
