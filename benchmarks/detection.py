@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from harness import main, mosaic, race, report, report_isolated
+from harness import main, mosaic, opened, race, report, report_isolated, scratch
 from scipy import ndimage, optimize, spatial
 
 import xwave
@@ -155,28 +155,75 @@ def raw_frame() -> None:
     report("a raw frame", f"{ours[0]:.0%} found, {ours[1]} false | SEP at its best {best:.0%}")
 
 
-def speed() -> None:
+def glows() -> None:
+    """Stars of S/N 80, from 3 to 8 px off the centre of a glow of σ = 20 px."""
+    (y, x), rng, found = np.mgrid[-96:96, -96:96], np.random.default_rng(0), []
+    for offset in np.linspace(3, 8, 100):
+        at = offset * np.exp(2j * np.pi * rng.random())
+        star = 30 * np.exp(-(np.abs(x + 1j * y - at) ** 2) / 4.5)
+        image = star + 100 * np.exp(-(x * x + y * y) / 800) + rng.normal(size=star.shape)
+        rows = xr.DataArray(image).wavelet.detect()
+        near = np.abs(rows.x + 1j * rows.y - 96 - 96j - at) < 1.5
+        found.append((near & (rows.flux / star.sum()).between(0.6, 1.5)).any())
+    report("stars on a glow", f"{np.mean(found):.0%} found, with their flux")
+
+
+def ridges() -> None:
+    """Counts: 20 sources of S/N 12, up to 7 px off the crest of a ridge of σ = 7 px; ten times."""
+    rng, ridge = np.random.default_rng(0), 1 + 40 * np.exp(-(np.ogrid[-128:128] ** 2) / 98)
+    found, right, false = np.zeros(3, int)
+    for _ in range(10):
+        x, y, points = np.arange(28, 500, 24), rng.integers(121, 136, 20), np.zeros((256, 512))
+        points[y, x] = 12 * np.sqrt(9 * np.pi * ridge[y])
+        counts = rng.poisson(ridge[:, None] + ndimage.gaussian_filter(points, 1.5))
+        rows = xr.DataArray(counts).wavelet.detect(noise="poisson")
+        distance, nearest = spatial.KDTree(rows[["x", "y"]]).query(np.c_[x, y])
+        ratios = rows.flux.to_numpy()[nearest] / points[y, x]
+        found, right = (
+            found + sum(distance < 2),
+            right + sum((distance < 2) & (abs(np.log2(ratios)) < 1)),
+        )
+        false += sum(rows.a < 4) - sum(distance < 2)
+    report(
+        "counts on a ridge",
+        f"{found} of 200 found, {right} within a factor 2 | {false} other point rows",
+    )
+
+
+def by_sep(image: np.ndarray) -> None:
     import sep
 
-    def by_sep(image: np.ndarray) -> None:
-        sky = sep.Background(image)
-        sep.extract(image - sky, 1.5, err=sky.globalrms)
+    sep.set_extract_pixstack(3 * 10**6)
+    sep.set_sub_object_limit(10**4)
+    sky = sep.Background(image)
+    sep.extract(image - sky, 1.5, err=sky.globalrms)
 
+
+def report_speed(work: str, image: xr.DataArray, repeats: int) -> None:
+    """SEP always has the image in memory."""
+    times = race(repeats, ours=image.wavelet.detect, sep=partial(by_sep, image.to_numpy()))
+    report(work, f"{times['ours']:.2f} s, {times['ours'] / times['sep']:.2f}× SEP")
+
+
+def stars(size: int, count: int) -> xr.DataArray:
+    rng, points = np.random.default_rng(0), np.zeros((size, size))
+    np.add.at(points, tuple(rng.integers(0, size, (2, count))), 10 ** rng.uniform(1.7, 3.5, count))
+    image = ndimage.gaussian_filter(points, 1.5) + rng.normal(size=points.shape)
+    return xr.DataArray(image.astype("f4"), dims=("y", "x"), name="image")
+
+
+def speed() -> None:
     for size, count in ((SIZE, 8000), (SIZE, 32000), (2 * SIZE, 32000)):
-        rng, points = np.random.default_rng(0), np.zeros((size, size))
-        np.add.at(
-            points, tuple(rng.integers(0, size, (2, count))), 10 ** rng.uniform(1.7, 3.5, count)
-        )
-        image = (ndimage.gaussian_filter(points, 1.5) + rng.normal(size=points.shape)).astype("f4")
-        times = race(
-            8 if count < 10**4 else 3,
-            ours=xr.DataArray(image).wavelet.detect,
-            sep=partial(by_sep, image),
-        )
-        report(
-            f"{count} stars on {size}²",
-            f"{times['ours']:.2f} s, {times['ours'] / times['sep']:.2f}× SEP",
-        )
+        report_speed(f"{count} stars on {size}²", stars(size, count), 8 if count < 10**4 else 3)
+
+
+def stored() -> None:
+    for count in (64000, 128000):
+        with scratch() as folder:
+            stars(8192, count).chunk(1024).to_zarr(folder / "stars.zarr")
+            report_speed(f"{count} stars on 8192², from zarr", opened(folder / "stars.zarr"), 2)
+    with mosaic(8192) as store:
+        report_speed("the synthetic sky, 8192², from zarr", opened(store), 2)
 
 
 def detected(store: Path) -> None:
@@ -190,4 +237,4 @@ def out_of_core() -> None:
 
 
 if __name__ == "__main__":
-    main(faint, bright, profiles, dense, raw_frame, speed, out_of_core)
+    main(faint, bright, profiles, dense, raw_frame, glows, ridges, speed, stored, out_of_core)

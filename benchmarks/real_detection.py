@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from detection import report_speed
 from harness import images, main, report
 from scipy import ndimage, spatial
 
@@ -122,5 +123,10 @@ def errors() -> None:
         report(name, f"{np.median(flux) - 1:+.0%} | {scatter:.1f}")
 
 
+def speed() -> None:
+    for name, image in images().items():
+        report_speed(name, xr.DataArray(image.astype("f4")), 10)
+
+
 if __name__ == "__main__":
-    main(injected, errors)
+    main(injected, errors, speed)

@@ -4,9 +4,10 @@ set -euo pipefail
 cd "$(dirname "$0")"
 
 python atrous.py
+python start_up.py
 python terapixel.py
 python view.py
-python denoising.py speed out_of_core
+python denoising.py speed stored out_of_core
 python deconvolution.py star_fields varying speed out_of_core
 python other_transforms.py
 python repairs.py transforms
