@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from harness import (
+    fresh,
     images,
     in_memory,
     main,
@@ -99,6 +100,22 @@ def speed() -> None:
     report("its SNR", ", ".join(f"{k} {snr(sky.truth, v):.2f} dB" for k, v in results.items()))
 
 
+def stored() -> None:
+    """The default from zarr to zarr, against `bm3d` in memory, for each pixel."""
+    import bm3d
+
+    sky = in_memory(1024).to_numpy()
+    with mosaic(4096) as store:
+        target = store.with_name("clean.zarr")
+        times = race(
+            3,
+            xwave=lambda: xwave.save(opened(store).wavelet.denoise(), fresh(target)),
+            bm3d=lambda: bm3d.bm3d(sky / sky.max(), 1 / sky.max()),
+        )
+    ratio = 16 * times["bm3d"] / times["xwave"]
+    report("default, 4096²", f"{times['xwave']:.2f} s, {ratio:.0f}× bm3d")
+
+
 def denoised(store: Path, method: str) -> None:
     summed(opened(store).wavelet.denoise(method))
 
@@ -114,4 +131,4 @@ def out_of_core() -> None:
 
 
 if __name__ == "__main__":
-    main(table, others, speed, out_of_core)
+    main(table, others, speed, stored, out_of_core)

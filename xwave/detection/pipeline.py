@@ -4,6 +4,8 @@ Every decision looks a bounded distance, and in coordinates relative to the seed
 a wide enough halo finds for its core exactly what the whole image would.
 """
 
+from concurrent.futures import Future, wait
+
 import numpy as np
 
 from xwave.detection import cleaning, rendering, settings
@@ -38,7 +40,8 @@ def sightings(raw: Frame, noise: ModelledNoise, search: Search, region: Region) 
     frame = cleaning.cleaned(raw, keep_spikes=search.hot_pixels)
     raw = frame._replace(image=flat(raw.image).reshape(frame.image.shape))
     views = bank.smoothed(frame.image, cleaning.bridged(frame), search.filters)
-    found, observed, shown = [], noise.contrast.copy(), 0.0
+    found: list[Future[Seeds]] = []
+    observed, shown = noise.contrast.copy(), 0.0
     for i, (own, view) in enumerate(zip(search.filters, views)):
         if not search.trusted:  # with too few samples, the finer filter's clutter stands
             shown = clutter.measured(view, frame.rms, own, noise.contrast[i], region) or shown
@@ -52,6 +55,7 @@ def sightings(raw: Frame, noise: ModelledNoise, search: Search, region: Region) 
             trusted=search.trusted,
             rounding=settings.ROUNDING * float(np.finfo(frame.image.dtype).eps),
         )
+        wait(found[:-1])  # or the planes of all the filters would be held at once
         found.append(submit(find, view, raw, threshold, own.probe, region))
     seeds = joined([each.result() for each in found])
     if search.ndim == 2:

@@ -21,13 +21,20 @@ class Ridge(NamedTuple):
 
 
 @leaf
-def highest(plane: np.ndarray, at: Point, rays: np.ndarray, sky: float, noise: float) -> Ridge:
-    """Of the lines through `at` whose four samples agree, but for noise and a share."""
-    found, (z, y, x) = Ridge(NOWHERE, -np.inf), at
+def highest(
+    plane: np.ndarray, at: Point, rays: np.ndarray, sky: float, least: float, noise: float
+) -> Ridge:
+    """Of the lines through `at` that lie above `least`, and whose four samples agree.
+
+    They may differ by noise, and by a share of their height above the `sky`.
+    """
+    found, (z, y, x) = Ridge(NOWHERE, least), at
     for ray in rays:
-        a = value_at(plane, z, y + ray[0, 1], x + ray[0, 2])
         b = value_at(plane, z, y + ray[1, 1], x + ray[1, 2])
         c = value_at(plane, z, y + ray[2, 1], x + ray[2, 2])
+        if not (b + c) / 2 > least - settings.EVEN_RIDGE * noise:  # which settles most
+            continue
+        a = value_at(plane, z, y + ray[0, 1], x + ray[0, 2])
         d = value_at(plane, z, y + ray[3, 1], x + ray[3, 2])
         a, d = (d if np.isnan(a) else a), (a if np.isnan(d) else d)  # near an edge
         level, bend, slope = (a + b + c + d) / 4, (b + c - a - d) / 2, (c + d - a - b) / 2

@@ -113,11 +113,16 @@ def _height(
         needed = on_ridge or (top - sky <= bar.k * variation and not bar.trusted)
         clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
         curved = needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma
-        ridge = ridges.highest(view.plane, at, probe.rays, sky, level * bar.modelled / bar.unit)
-        high = ridge.level - sky > max(settings.RIDGE_SHARE * (top - sky), bar.k * level)
+        # A ridge counts if it is much of the peak, or if it is the curve.
+        least = sky + max(settings.RIDGE_SHARE * (top - sky), bar.k * level)
+        if curved:
+            least = min(least, curve.centre - settings.EVEN_RIDGE * level)
+        ridge = ridges.highest(
+            view.plane, at, probe.rays, sky, least, level * bar.modelled / bar.unit
+        )
         if curved:
             sky, variation = curve.centre, settings.CURVE_NOISE * curve.sigma
-        if high or (curved and abs(ridge.level - sky) < settings.EVEN_RIDGE * level):
+        if ridge.along != ridges.NOWHERE:
             sky, curved, along = max(sky, ridge.level), True, ridge.along
         level *= settings.CURVE_NOISE if curved else 1
     level *= _skew(top - sky, level, photon / view.cover[at])

@@ -10,12 +10,33 @@ from xwave.kernels.jit import leaf
 _SINGULAR, _STIFF = 1e-12, 1e100
 
 
-@partial(leaf, fastmath={"reassoc"})  # it vectorises; and a stamp is the same in any block
+@partial(
+    leaf, fastmath={"reassoc", "contract"}
+)  # it vectorises; and a stamp is the same in any block
 def dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += rows[a, i] * rows[b, i]
     return total
+
+
+@partial(leaf, fastmath={"reassoc", "contract"})
+def products(rows: np.ndarray, count: int, lower: np.ndarray) -> None:
+    """`dot` of each pair of the first rows. Three by three at a time, it reads a third as much."""
+    n = len(lower)
+    for a in range(0, n, 3):
+        for b in range(0, a + 1, 3):
+            p, q, r = a, min(a + 1, n - 1), min(a + 2, n - 1)
+            u, v, w = b, min(b + 1, n - 1), min(b + 2, n - 1)
+            pu = pv = pw = qu = qv = qw = ru = rv = rw = 0.0
+            for i in range(count):
+                x, y, z = rows[u, i], rows[v, i], rows[w, i]
+                pu, pv, pw = pu + rows[p, i] * x, pv + rows[p, i] * y, pw + rows[p, i] * z
+                qu, qv, qw = qu + rows[q, i] * x, qv + rows[q, i] * y, qw + rows[q, i] * z
+                ru, rv, rw = ru + rows[r, i] * x, rv + rows[r, i] * y, rw + rows[r, i] * z
+            lower[p, u], lower[p, v], lower[p, w] = pu, pv, pw
+            lower[q, u], lower[q, v], lower[q, w] = qu, qv, qw
+            lower[r, u], lower[r, v], lower[r, w] = ru, rv, rw
 
 
 @leaf

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xwave.detection import settings
-from xwave.detection.fitting.algebra import dot, factorise, solve
+from xwave.detection.fitting.algebra import factorise, products, solve
 from xwave.detection.fitting.stamps import Model, Stamp, residual
 from xwave.detection.gaussians import FLUX, LOG_X, LOG_Y, LOG_Z, PARAMETERS, RHO, Y, Z
 from xwave.kernels.jit import allocating, leaf
@@ -37,11 +37,10 @@ def _bounds(start: np.ndarray, parameter: int) -> tuple[float, float]:
 def normal_matrix(stamp: Stamp, count: int, n: int, priors: np.ndarray) -> np.ndarray:
     """The lower triangle of the products of the first n rows and the next, with the priors."""
     matrix = np.zeros((n + 1, n + 1))
-    for a in range(n + 1):
-        for b in range(a + 1):
-            matrix[a, b] = dot(stamp.rows, a, b, count)
-        if stamp.terms <= a < n and _is_shape((a - stamp.terms) % stamp.each):
-            matrix[a, a] += priors[(a - stamp.terms) // stamp.each]
+    products(stamp.rows, count, matrix)
+    for a in range(stamp.terms, n):
+        g, p = divmod(a - stamp.terms, stamp.each)
+        matrix[a, a] += priors[g] * _is_shape(p)
     return matrix
 
 
