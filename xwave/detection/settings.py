@@ -40,6 +40,7 @@ GAP_REACH = 12  # px: a masked core up to this wide is crossed
 CLUTTER_SAMPLES, FEWEST_CLUTTER_SAMPLES = 10_000, 50
 WIDEST_STRIDE = 33  # px between them
 CALM_SHARE = 0.5  # of the samples count: those on the flattest sky
+SKY_RANGES = np.geomspace(2, 2e4, 25)  # σ: between two of these, skies are equally flat
 CLUTTER_TAIL = np.array([0.05, 0.25])  # the quantiles that give its σ
 CLUTTER_BY_CHANCE = 0.05  # of the noise, by which the clutter may seem to exceed it
 LEAST_FINEST_FACTOR = 0.25  # the fit of smoothed noise says little of its finest differences
@@ -70,6 +71,7 @@ RIDGE = 0.35  # its curvature along the ridge, over that across it; a source's o
 HIGH_RIDGE = 2  # σ above the ring's median: a lower one biases a fit less than a curve scatters it
 LOW_RIDGE = 0.01  # of a peak: a long source's own light may give the ring so much
 EVEN_RIDGE, RIDGE_VARIES = 3.5, 0.2  # σ, and of its height: what a straight one may vary along it
+WIDE_RING = 8  # px: within a smaller one, a few crowded stars may pass for a ridge
 RIDGE_SHARE = (
     0.3  # of a peak: a straight ridge that is so high is its sky, whatever the ring's curve
 )

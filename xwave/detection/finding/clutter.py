@@ -13,6 +13,8 @@ from xwave.detection.finding.bank import Filter, Smoothed
 from xwave.detection.records import Region
 from xwave.kernels.sorting import quantiles
 
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 def _lattice(region: Region, own: Filter) -> np.ndarray:
     sizes = region.box[1] - region.box[0]
@@ -21,6 +23,13 @@ def _lattice(region: Region, own: Filter) -> np.ndarray:
     lines = [np.arange(min(stride, n) // 2, n, stride) for n in sizes]
     places = region.box[0] + np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 3)
     return places[region.owns(places)]
+
+
+def _calmest(ranges: np.ndarray) -> np.ndarray:
+    """Of skies with these ranges. Like ones are taken evenly, or chance would flatter them."""
+    classes = np.searchsorted(settings.SKY_RANGES, ranges)
+    ranks = classes + np.arange(len(ranges)) * _GOLDEN_RATIO % 1
+    return ranks <= quantiles(ranks, settings.CALM_SHARE)
 
 
 def _spread(heights: np.ndarray) -> float:
@@ -40,5 +49,4 @@ def measured(
     valid = np.isfinite(heights + view.image[at]) & (heights != 0)
     if valid.sum() < settings.FEWEST_CLUTTER_SAMPLES:
         return 0.0
-    heights, ranges = heights[valid], ranges[valid]
-    return _spread(heights[ranges <= quantiles(ranges, settings.CALM_SHARE)])
+    return _spread(heights[valid][_calmest(ranges[valid])])

@@ -40,7 +40,14 @@ def highest(
         level, bend, slope = (a + b + c + d) / 4, (b + c - a - d) / 2, (c + d - a - b) / 2
         allowed = settings.EVEN_RIDGE * noise + settings.RIDGE_VARIES * max(level - sky, 0)
         if math.hypot(bend, slope) < allowed and level > found.level:
-            found = Ridge(point(ray, 2), level)
+            # A chain of sources may agree by chance, but seldom goes on.
+            down, across = ray[2, 1] + ray[3, 1], ray[2, 2] + ray[3, 2]
+            before, after = (
+                value_at(plane, z, y - down, x - across),
+                value_at(plane, z, y + down, x + across),
+            )
+            if not (before < level - 2 * allowed or after < level - 2 * allowed):
+                found = Ridge(point(ray, 2), level)
     return found
 
 

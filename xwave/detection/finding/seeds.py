@@ -113,8 +113,9 @@ def _height(
         needed = on_ridge or (top - sky <= bar.k * variation and not bar.trusted)
         clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
         curved = needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma
-        # A ridge counts if it is much of the peak, or if it is the curve.
+        # A straight ridge counts if it is that curve, or if it is much of a wide filter's peak.
         least = sky + max(settings.RIDGE_SHARE * (top - sky), bar.k * level)
+        least = least if probe.near >= settings.WIDE_RING else np.inf
         if curved:
             least = min(least, curve.centre - settings.EVEN_RIDGE * level)
         ridge = ridges.highest(
