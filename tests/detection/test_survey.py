@@ -218,8 +218,9 @@ def test_a_psf_too_wide_for_the_scales_is_refused():
 
 
 def test_a_survey_frame_with_its_psf(real, here):
-    fits.writeto("psf.fits", fits.getdata(real("decam_z_psfex.fits"))["psf_mask"][0, 0])
-    main(["detect", str(real("decam_z.fits")), "rows.csv", "--psf", "psf.fits"])
+    main(
+        ["detect", str(real("decam_z.fits")), "rows.csv", "--psf", str(real("decam_z_psfex.fits"))]
+    )
     rows = pd.read_csv("rows.csv")
     sources = rows[rows["flags"] & Flag.SHARP == 0]
     nearest(sources, [(20.4, 14.4), (78.0, 20.3), (178.8, 27.4), (127.2, 28.4), (116.6, 191.2)])

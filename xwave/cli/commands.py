@@ -215,7 +215,7 @@ def deconvolve(psf: str, filter: str, **settings: object) -> None:
       xwave deconvolve stack.tif sharp.zarr --psf bead.tif --dims z,y,x --recentre
     """
     with started(settings) as (job, image):
-        result = image.wavelet.deconvolve(job.psf(psf), filter=filter, **settings)
+        result = image.wavelet.deconvolve(job.psf(psf, image), filter=filter, **settings)
         method = deconvolution.named(str(settings["method"]), bool(settings["accelerate"]))
         ignored = method.ignores(filter, str(settings["wavelets"]))
         options.warn_of_ignored(f"--method {settings['method']} and --filter {filter}", ignored)
@@ -288,7 +288,7 @@ def detect(psf: str | None, **settings: object) -> None:
 
     with started(settings) as (job, image):
         job.protect(job.source.path)
-        settings["psf"] = job.psf(psf) if psf else None
+        settings["psf"] = job.psf(psf, image) if psf else None
         prepare_catalogue(job.target, job.overwrite)
         if job.segments:
             job.save(image.wavelet.segment(**settings), job.segments)
@@ -327,7 +327,7 @@ def measure(catalogue: str, psf: str | None, **settings: object) -> None:
         for path in (job.source.path, catalogue):
             job.protect(path)
         prepare_catalogue(job.target, job.overwrite)
-        table, own = as_frame(catalogue, job.storage_options), job.psf(psf) if psf else None
+        table, own = as_frame(catalogue, job.storage_options), job.psf(psf, image) if psf else None
         found = image.wavelet.measure(table, psf=own, progress=job.progress, **settings)
         job.say(f"Measured {found.flux.notna().sum()} of {len(found)} rows")
         job.save(found)

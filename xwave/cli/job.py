@@ -140,12 +140,22 @@ class Job:
             raise NotADirectoryError(f"--plot {path}: {folder} is no folder")
         self.plot = str(path)
 
-    def psf(self, text: str) -> float | list[float] | xr.DataArray:
+    def psf(self, text: str, image: xr.DataArray) -> float | list[float] | xr.DataArray:
+        from xwave.io.formats.fits import psfex
+        from xwave.io.location import Location
+
         try:
             return numbers(text)
         except ValueError:
             self.protect(text)
-        return self.open(text)
+        try:
+            return self.open(text)
+        except ValueError:
+            location = Location.of(text, self.storage_options)
+            is_file = location.exists() and not location.is_folder()
+            if not is_file or (grid := psfex.grid(location, image.shape)) is None:
+                raise
+        return xr.DataArray(grid)
 
     def noise(self, text: str, image: xr.DataArray) -> Sigma:
         try:

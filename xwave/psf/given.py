@@ -65,8 +65,8 @@ def _with_names(psf: xr.DataArray, labels: Labels) -> xr.DataArray:
     if psf.ndim != len(dims):
         raise ValueError(
             f"the PSF has {psf.ndim} dimensions, shape {psf.shape}, but {len(dims)} are "
-            f"transformed, {dims}; give one of that rank, or other dims. A grid of PSFs has "
-            f"some of the image's dims, and then {own}"
+            f"transformed, {dims}; give one of that rank, or name more of {labels.order} as dims "
+            f"(--dims for the command). A grid of PSFs has some of the image's dims, and then {own}"
         )
     psf = psf.transpose(*dims) if set(psf.dims) == set(dims) else psf
     return psf.drop_vars(own, errors="ignore").rename(dict(zip(psf.dims, own)))
