@@ -27,7 +27,7 @@ from xwave.kernels.window import Window, extended, padded, read, subdivided, tra
 _WIDE_LEVELS = 3
 # So that the bands stay in cache. A plane's has room for the margin of the last stage.
 _TILE = {1: (2**15,), 2: (1088, 1088), 3: (64, 128, 128)}
-_STRIP = {1: (2**15,), 2: (272, 1088), 3: (64, 128, 128)}  # of a tile, for the second stage
+_STRIP = {1: 2**15, 2: 272, 3: 64}  # along a tile's first axis, for the second stage
 
 
 def _halved(j: int) -> bool:
@@ -145,6 +145,18 @@ def _tile_noise(
     return removed[0][trailing((slice(s.start - a, s.stop - a) for s, (a, _) in zip(window, core)))]
 
 
+def _guided(
+    image: np.ndarray, removed: np.ndarray, sigma: np.ndarray, factors: np.ndarray, design: Design
+) -> np.ndarray:
+    """`guided_wiener.noise_in`, a strip at a time."""
+    both, strips = 2 * guided_wiener.depth(design), []
+    for first in range(0, image.shape[1] - both, _STRIP[image.ndim - 1]):
+        rows = np.s_[:, first : first + _STRIP[image.ndim - 1] + both]
+        level = sigma[rows] if sigma.shape == image.shape else sigma
+        strips.append(guided_wiener.noise_in(image[rows], removed[rows], level, factors, design))
+    return np.concatenate(strips, axis=1)
+
+
 def noise_in(block: np.ndarray, window: Window, noise: Levels, scales: int) -> np.ndarray:
     """What to subtract from the core of a gap-free block."""
     ndim, batch = len(window), block.shape[: -len(window)]
@@ -163,16 +175,7 @@ def noise_in(block: np.ndarray, window: Window, noise: Levels, scales: int) -> n
         for tile, place in subdivided(window, _TILE[ndim]):
             wider = extended(tile, margin)
             removed = _tile_noise(block[some], wider, sigma[some], factors[some], noise.is_map)
-            for strip, inner in subdivided(tile, _STRIP[ndim]):
-                image = padded(block[some], strip, margin)
-                level = padded(sigma[some], strip, margin) if noise.is_map else sigma[some]
-                first = removed[
-                    trailing(
-                        slice(s.start - t.start, s.stop - t.start + 2 * margin)
-                        for s, t in zip(strip, tile)
-                    )
-                ]
-                out[some][place][inner] = guided_wiener.noise_in(
-                    image, first, level, second[some], design
-                )
+            image = padded(block[some], tile, margin)
+            level = padded(sigma[some], tile, margin) if noise.is_map else sigma[some]
+            out[some][place] = _guided(image, removed, level, second[some], design)
     return out.reshape(batch + core)

@@ -12,7 +12,7 @@ from xwave.detection.finding import ridges, vetoes
 from xwave.detection.finding.bank import RING, Probe, Smoothed
 from xwave.detection.finding.guess import Peak, guess
 from xwave.detection.finding.hints import hints
-from xwave.detection.finding.sky import curved_sky, mostly_below, ring_sky, tilt_at
+from xwave.detection.finding.sky import CurvedSky, Sky, curved_sky, mostly_below, ring_sky, tilt_at
 from xwave.detection.finding.summit import Ground, Summit, has_own_summit
 from xwave.detection.records import Frame, Region, Seeds, joined, only
 from xwave.detection.samples import Point, Vector, point
@@ -36,6 +36,15 @@ class Threshold(NamedTuple):
 class _Room(NamedTuple):
     ring: np.ndarray
     summit: Summit
+
+
+class _Footing(NamedTuple):
+    """The sky under a peak."""
+
+    sky: float
+    variation: float  # the noise that its unevenness amounts to
+    curved: bool
+    along: Point  # see `Ridge`
 
 
 class _Height(NamedTuple):
@@ -89,6 +98,37 @@ def _plain_level(plane: np.ndarray, rms: np.ndarray, at: Point, bar: Threshold) 
 
 
 @leaf
+def _on_uneven_sky(
+    plane: np.ndarray,
+    at: Point,
+    even: _Footing,
+    ring: Sky,
+    curve: CurvedSky,
+    level: float,
+    bar: Threshold,
+    probe: Probe,
+) -> _Footing:
+    """A curve or a straight ridge, where that serves better than the `even` sky of the median."""
+    top, found = np.float64(plane[at]), even
+    height = top - even.sky
+    matters = max(settings.HIGH_RIDGE * level, settings.LOW_RIDGE * height)
+    on_ridge = curve.is_ridge and curve.centre - even.sky > matters
+    needed = on_ridge or (height <= bar.k * even.variation and not bar.trusted)
+    clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
+
+    # A straight ridge counts if it is much of a wide filter's peak, or if it is the curve.
+    least = even.sky + max(settings.RIDGE_SHARE * height, bar.k * level)
+    least = least if probe.near >= settings.WIDE_RING else np.inf
+    if needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma:
+        found = _Footing(curve.centre, settings.CURVE_NOISE * curve.sigma, True, ridges.NOWHERE)
+        least = min(least, curve.centre - settings.EVEN_RIDGE * level)
+    ridge = ridges.highest(plane, at, probe.rays, even.sky, least, level * bar.modelled / bar.unit)
+    if ridge.along == ridges.NOWHERE:
+        return found
+    return _Footing(max(found.sky, ridge.level), found.variation, True, ridge.along)
+
+
+@leaf
 def _height(
     view: Smoothed,
     frame: Frame,
@@ -105,30 +145,15 @@ def _height(
     level = max(bar.unit * sigma, bar.rounding * abs(top))
     # The median of a few counts lies below their mean.
     sky = ring.median + (min(plain * plain / photon, photon / 6) if photon else 0)
-    variation, curved, along = ring.sigma / settings.SKY_VARIATION, False, ridges.NOWHERE
-    if variation > level and probe.ndim == 2:
+    footing = _Footing(sky, ring.sigma / settings.SKY_VARIATION, False, ridges.NOWHERE)
+    if footing.variation > level and probe.ndim == 2:
         curve = curved_sky(view.plane, at, ring, probe, room)
-        matters = max(settings.HIGH_RIDGE * level, settings.LOW_RIDGE * (top - sky))
-        on_ridge = curve.is_ridge and curve.centre - sky > matters
-        needed = on_ridge or (top - sky <= bar.k * variation and not bar.trusted)
-        clear = top - curve.centre > bar.k * settings.CURVE_NOISE * level
-        curved = needed and clear and curve.sigma < settings.CURVE_EXPLAINS * ring.sigma
-        # A straight ridge counts if it is that curve, or if it is much of a wide filter's peak.
-        least = sky + max(settings.RIDGE_SHARE * (top - sky), bar.k * level)
-        least = least if probe.near >= settings.WIDE_RING else np.inf
-        if curved:
-            least = min(least, curve.centre - settings.EVEN_RIDGE * level)
-        ridge = ridges.highest(
-            view.plane, at, probe.rays, sky, least, level * bar.modelled / bar.unit
-        )
-        if curved:
-            sky, variation = curve.centre, settings.CURVE_NOISE * curve.sigma
-        if ridge.along != ridges.NOWHERE:
-            sky, curved, along = max(sky, ridge.level), True, ridge.along
-        level *= settings.CURVE_NOISE if curved else 1
-    level *= _skew(top - sky, level, photon / view.cover[at])
-    local = level if bar.trusted else max(level, variation)
-    return _Height(top - sky, level, local, sky, plain, photon, curved, along)
+        footing = _on_uneven_sky(view.plane, at, footing, ring, curve, level, bar, probe)
+    height = top - footing.sky
+    level *= settings.CURVE_NOISE if footing.curved else 1
+    level *= _skew(height, level, photon / view.cover[at])
+    local = level if bar.trusted else max(level, footing.variation)
+    return _Height(height, level, local, footing.sky, plain, photon, footing.curved, footing.along)
 
 
 @leaf
