@@ -68,13 +68,14 @@ def _in_passes(
 ) -> Iterator[list[Reduction]]:
     """The statistics, each after those that it rests on.
 
-    A table is made where it is needed; but only once, if that is `everywhere` or in two passes.
+    A table is made where it is needed; but only once, if a statistic needs all of it too. If the
+    result is wanted `everywhere`, another table does so as well.
     """
     pending = _reductions(graph, names)
-    shared = _reductions(graph, [r.source for r in pending.values() if not isinstance(r, Table)])
+    whole = [r.source for r in pending.values() if everywhere or not isinstance(r, Table)]
+    shared = _reductions(graph, whole)
     for name, each in list(pending.items()):
-        whole = everywhere or name in shared
-        if isinstance(each, Table) and not (whole and each.size <= LARGEST_TABLE):
+        if isinstance(each, Table) and (name not in shared or each.size > LARGEST_TABLE):
             del pending[name]
     while pending:
         ready = [

@@ -69,6 +69,8 @@ def guess(plane: np.ndarray, peak: Peak, probe: Probe, least: np.ndarray, out: n
     for axis in range(3 - probe.ndim, 3):
         curvature, slope = _parabola(plane, peak, axis, step, blur)
         offset = _clipped(slope / curvature, 0.5 * step)
+        if curvature < settings.FLAT_CURVATURE / blur:  # a flat top may still have steep flanks
+            curvature = max(curvature, _parabola(plane, peak, axis, 2 * step, blur)[0])
         variance = 1 / curvature / (1 - rho * rho * (axis > 0))  # of the smoothed source
         variance = max(variance**trust * (2 * blur) ** (1 - trust), least[axis])
         flux *= math.sqrt(2 * math.pi * variance) * math.exp(offset**2 / variance / 2)

@@ -38,7 +38,11 @@ def wings(
     seen, fitted = (size_of(each, scene.ndim) for each in (seeds.shape, rows.fit.shape))
     envelope = np.maximum(seeds.envelope, math.sqrt(2) * seen * (seen > settings.NUCLEUS * fitted))
     clear = (rows.fit.wings > settings.WINGED * np.maximum(errors.flux, 1)) | (envelope > 0)
-    flat_topped = rows.fit.wings < settings.FLAT_TOPPED * np.maximum(errors.flux, 1)
+    # Under a wide filter, the clutter may be such sources themselves. So less is asked of them.
+    at = np.arange(len(rows.at)), seeds.filter
+    clutter = np.where(fitted > settings.WIDE_TOP, noise.photometric[at] / noise.smoothed[at], 1)
+    most = np.minimum(settings.FLAT_TOPPED / clutter, -settings.WINGED)
+    flat_topped = rows.fit.wings < most * np.maximum(errors.flux, 1)
     flat_topped &= ~clear & np.isinf(rows.ceiling) & ~rows.touching
     clear |= flat_topped
     hinted = (seeds.significance > settings.BRIGHT) & (rows.fit.wings > settings.WINGS_HINT)
