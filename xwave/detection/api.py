@@ -17,13 +17,12 @@ from xwave.chunked.halos import chunks_of, element_numbers
 from xwave.chunked.reductions import tabulate
 from xwave.chunked.tiling import Argument, OwnWindow, Tiling, Whole, halo
 from xwave.denoising.filtering import thresholds
-from xwave.detection import settings
 from xwave.detection.blocks import Detector, cells_of
 from xwave.detection.catalogue import header
 from xwave.detection.catalogue.table import catalogue
 from xwave.detection.records import Sources, joined
 from xwave.detection.search import Search
-from xwave.detection.settings import MAX_APERTURE, MAX_SCALES, SCALES
+from xwave.detection.settings import CELL_SAMPLES, MAX_APERTURE, MAX_SCALES, SCALES
 from xwave.detection.stars import StarGrid
 from xwave.kernels.cells import CellGrid
 from xwave.kernels.empty import Skipping, window_is_gaps
@@ -163,7 +162,7 @@ def _job(image: xr.DataArray, request: Request) -> _Job:
     transform = Atrous(labels.dims, request.boundary, scales)
     detector = Detector(_search(image, labels, request, transform))
     own = noisy(array, labels, transform, request.noise)
-    grid = CellGrid.of(array.shape[-ndim:], settings.CELL_SAMPLES[ndim])
+    grid = CellGrid.of(array.shape[-ndim:], CELL_SAMPLES[ndim])
     cells = _sighted(own, detector, grid, transform.modes)
     return _Job(labels, transform.modes, detector, own, grid, cells)
 

@@ -8,11 +8,11 @@ import numpy as np
 from xwave.kernels.jit import leaf
 
 _SINGULAR, _STIFF = 1e-12, 1e100
+# Sums may be taken in any order, since a stamp is the same in any block.
+_vectorised = partial(leaf, fastmath={"reassoc", "contract"})
 
 
-@partial(
-    leaf, fastmath={"reassoc", "contract"}
-)  # it vectorises; and a stamp is the same in any block
+@_vectorised
 def dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -20,7 +20,7 @@ def dot(rows: np.ndarray, a: int, b: int, count: int) -> float:
     return total
 
 
-@partial(leaf, fastmath={"reassoc", "contract"})
+@_vectorised
 def products(rows: np.ndarray, count: int, lower: np.ndarray) -> None:
     """`dot` of each pair of the first rows. Three by three at a time, it reads a third as much."""
     n = len(lower)

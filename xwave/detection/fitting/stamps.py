@@ -59,7 +59,7 @@ def guesses(scene: Scene, s: int, group: np.ndarray, out: np.ndarray) -> None:
 def _sky_terms(stamp: Stamp, count: int, ridge: float) -> None:
     """A curved sky is a quadratic; but on a straight `ridge`, a quartic across that.
 
-    A curve along the ridge too would be much like the source, and treble its error.
+    A curve along the ridge too would be much like the source, and raise its error.
     """
     places, rows, first = stamp.places, stamp.rows, stamp.ndim + 1
     for i in range(count):

@@ -31,9 +31,8 @@ def _terms(fields: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
     names = [str(fields[f"POLNAME{i + 1}"]).strip() for i in range(fields.get("POLNAXIS", 0))]
     if not names:
         return np.ones((1, 1, 1))
-    if [name.replace("WIN", "") for name in names] != ["X_IMAGE", "Y_IMAGE"] or fields[
-        "POLNGRP"
-    ] > 1:
+    axes = [name.replace("WIN", "") for name in names]
+    if axes != ["X_IMAGE", "Y_IMAGE"] or fields["POLNGRP"] > 1:
         raise ValueError(f"it must be one polynomial in X_IMAGE and Y_IMAGE, but has {names}")
     x, y = (
         ((np.arange(_NODES) + 0.5) * size / _NODES + 0.5 - fields[f"POLZERO{i}"])
